@@ -1,0 +1,81 @@
+"""Reads text as people save it, and writes files so that a crash never leaves half of one."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+_MARKS = (  # UTF-32's marks start with UTF-16's, so they come first.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def _detect(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:400:2], data[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """A file's text with ``\\n`` line ends.
+
+    Without `encoding`, it is UTF-8, UTF-16 or UTF-32 where the bytes say so, and otherwise
+    Windows-1252. That guess cannot change a number: digits are the same in every code page.
+    """
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > limit:
+        raise ValueError(f"{path} is over the size limit of {limit // 2**20} MiB; shorten it")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a spreadsheet or an archive; save it as plain text")
+    encoding = encoding or _detect(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'cp1252'") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise ValueError(f"{path}, line {line}: not valid {encoding} text") from None
+        text = data.decode("cp1252", "replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line}: a zero byte; the file is damaged or not text")
+    return text
+
+
+@contextmanager
+def atomic_open(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO[Any]]:
+    """Write to a temporary file, which replaces `path` only if the block ends without an error."""
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder; give a file name")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        options: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
+        with temporary.open("x" if text else "xb", **options) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
