@@ -1,0 +1,135 @@
+"""What the Stable-Baselines3 agents share: normalisation, private random state, and storage."""
+
+import dataclasses
+import io
+import random
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from mec_agents._agent import Agent, Callback, Settings, setting, training_seed
+from mec_gym import MecConfig, _checks
+from mec_gym.sb3 import MecVecEnv
+
+
+@dataclass(frozen=True)
+class DeepSettings(Settings):
+    normalize_observations: bool = True
+    normalize_rewards: bool = True
+    # Training episodes are cut to this, so that an early, poor policy's queues do not run away.
+    episode_blocks: int = setting(200, 1, 10**12)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """These networks are too small to gain from threads, and results would depend on the count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def _own_randomness(seed: int) -> Iterator[None]:
+    """SB3 draws from the global generators: seed them, and put the caller's states back after."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with torch.random.fork_rng(devices=[]), _one_thread():
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])  # noqa: NPY002
+
+
+class _Relay(BaseCallback):
+    def __init__(self, agent: "DeepAgent", callback: Callback) -> None:
+        super().__init__()
+        self._agent, self._callback, self._before = agent, callback, agent.steps
+
+    def _on_step(self) -> bool:
+        self._agent.steps = self.num_timesteps // self._agent._samples_per_block
+        self._callback(self._agent.steps - self._before)
+        return True
+
+
+class DeepAgent(Agent):
+    """An SB3 algorithm on the batched environment, behind `VecNormalize`.
+
+    Attributes:
+        model: The SB3 model. It expects normalised observations; `predict` takes raw ones.
+    """
+
+    _samples_per_block = 1
+
+    def __init__(self, config: MecConfig, seed: int, settings: Any) -> None:
+        super().__init__(config, seed, settings)
+        horizon = min(config.horizon, settings.episode_blocks)
+        self._normalizer = VecNormalize(
+            self._make_envs(dataclasses.replace(config, horizon=horizon)),
+            norm_obs=settings.normalize_observations,
+            norm_reward=settings.normalize_rewards,
+            gamma=settings.discount,
+        )
+        self._sampler = np.random.default_rng(training_seed(seed, 0, 4))
+        with _own_randomness(training_seed(seed)):
+            self.model = self._make_model(self._normalizer)
+        self.model.set_logger(Logger(None, []))
+
+    def _make_envs(self, config: MecConfig) -> VecEnv:
+        return MecVecEnv(self.settings.num_envs, config)
+
+    @abstractmethod
+    def _make_model(self, envs: VecEnv) -> BaseAlgorithm: ...
+
+    def _learn(self, steps: int, callback: Callback) -> None:
+        seed = training_seed(self.seed, self.steps, 5)
+        self._normalizer.seed(seed)  # Used if the environments are reset: when new, or loaded.
+        self.model.action_space.seed(seed)
+        with _own_randomness(seed):
+            self.model.learn(
+                steps * self._samples_per_block, _Relay(self, callback), reset_num_timesteps=False
+            )
+
+    def _act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
+        inputs: Any = self._normalizer.normalize_obs(observations.astype(np.float32))
+        with (
+            _one_thread() if deterministic else _own_randomness(int(self._sampler.integers(2**32)))
+        ):
+            return self.model.predict(inputs, deterministic=deterministic)[0]
+
+    def _statistics(self) -> dict[str, Any]:
+        names = ("obs_rms", "ret_rms") if self.settings.normalize_observations else ("ret_rms",)
+        return {name: getattr(self._normalizer, name) for name in names}
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        tensors = io.BytesIO()
+        torch.save(self.model.get_parameters(), tensors)
+        return {"tensors": np.frombuffer(tensors.getvalue(), np.uint8)} | {
+            f"{name}.{part}": np.asarray(getattr(statistic, part))
+            for name, statistic in self._statistics().items()
+            for part in ("mean", "var", "count")
+        }
+
+    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
+        # weights_only admits tensors and plain containers, and runs no code from the file.
+        tensors = torch.load(io.BytesIO(arrays["tensors"].tobytes()), weights_only=True)
+        self.model.set_parameters(tensors, device="cpu")
+        self.model.num_timesteps = self.steps * self._samples_per_block
+        for name, statistic in self._statistics().items():
+            for part in ("mean", "var", "count"):
+                shape = np.shape(getattr(statistic, part))
+                setattr(statistic, part, _checks.array(name, arrays[f"{name}.{part}"], shape)[()])

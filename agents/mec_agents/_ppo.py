@@ -1,0 +1,52 @@
+"""`ppo`: Stable-Baselines3's PPO on ``MecCentral-v0``."""
+
+from dataclasses import dataclass
+
+from stable_baselines3 import PPO
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+
+from mec_agents._agent import setting
+from mec_agents._deep import DeepAgent, DeepSettings
+from mec_gym import MecConfig
+
+
+@dataclass(frozen=True)
+class PpoSettings(DeepSettings):
+    """The defaults come from ``mec-gym tune ppo``."""
+
+    discount: float = setting(0.9, 0.0, 1.0)  # the learner's own, not the configuration's
+    gae_lambda: float = setting(0.8, 0.0, 1.0)
+    learning_rate: float = setting(1e-3, 1e-9, 1.0)  # falls in a line, to 2% at the end
+    log_std_init: float = setting(-1.0, -10.0, 3.0)
+    num_envs: int = setting(64, 1, 2**20)
+    rollout_blocks: int = setting(64, 2, 2**20)  # for each environment
+    minibatches: int = setting(8, 1, 2**20)
+    epochs: int = setting(5, 1, 1000)
+    width: int = setting(64, 1, 2**14)  # of both hidden layers
+
+
+class Ppo(DeepAgent):
+    """Learns in whole rollouts, so it can take a few more steps than were asked for."""
+
+    name = "ppo"
+    _settings_type = PpoSettings
+
+    @classmethod
+    def _default_steps(cls, config: MecConfig) -> int:
+        return 1_000_000
+
+    def _make_model(self, envs: VecEnv) -> PPO:
+        own = self.settings
+        return PPO(
+            "MlpPolicy",
+            envs,
+            learning_rate=LinearSchedule(own.learning_rate, 0.02 * own.learning_rate, 1.0),
+            n_steps=own.rollout_blocks,
+            batch_size=max(own.rollout_blocks * envs.num_envs // own.minibatches, 2),
+            n_epochs=own.epochs,
+            gamma=own.discount,
+            gae_lambda=own.gae_lambda,
+            policy_kwargs={"net_arch": [own.width] * 2, "log_std_init": own.log_std_init},
+            device="cpu",
+        )

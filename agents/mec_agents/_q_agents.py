@@ -1,0 +1,47 @@
+"""`parametric-q` and `priced-q`: the paper's decomposition, acting greedily."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mec_agents import _device_search as search
+from mec_agents import _hardware
+from mec_agents._agent import Settings, setting
+from mec_agents._device_learner import DeviceLearner
+from mec_agents._server_learner import ServerLearner
+from mec_agents._team import Member, Team
+
+
+@dataclass(frozen=True)
+class QSettings(Settings):
+    # How far the weights move toward each block's fit. The targets average over a memory, so the
+    # step need not shrink; below 1, it damps the oscillation that a fit can cause.
+    step_size: float = setting(0.5, 1e-6, 1.0)
+
+
+class PricedQ(Team):
+    """Devices pay the server's marginal cost for what they send."""
+
+    name = "priced-q"
+    _settings_type = QSettings
+    _priced: ClassVar[bool] = True
+    _scheme: ClassVar[int] = search.FREE
+
+    def _share(self, device: int) -> float:
+        """The number that the offloading scheme takes, if it takes one."""
+        return 0.0
+
+    def _make_devices(self) -> list[Member]:
+        return [
+            DeviceLearner(device, self.settings.step_size, self._scheme, self._share(k))
+            for k, device in enumerate(_hardware.devices(self.config))
+        ]
+
+    def _make_server(self) -> ServerLearner:
+        return ServerLearner(_hardware.server(self.config), self.settings.step_size, self._priced)
+
+
+class ParametricQ(PricedQ):
+    """Each member minimises its own cost alone, as the paper's Theorem 1 has it."""
+
+    name = "parametric-q"
+    _priced = False

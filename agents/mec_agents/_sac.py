@@ -1,0 +1,64 @@
+"""`sac`: Stable-Baselines3's SAC on ``MecCentral-v0``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import SAC
+from stable_baselines3.common.vec_env import VecEnv
+
+from mec_agents._agent import setting
+from mec_agents._deep import DeepAgent, DeepSettings
+from mec_gym import MecConfig
+
+
+@dataclass(frozen=True)
+class SacSettings(DeepSettings):
+    """The defaults come from ``mec-gym tune sac``."""
+
+    discount: float = setting(0.9, 0.0, 1.0)  # the learner's own, not the configuration's
+    learning_rate: float = setting(1e-3, 1e-9, 1.0)
+    initial_entropy_weight: float = setting(0.02, 1e-9, 100.0)
+    num_envs: int = setting(8, 1, 2**20)
+    updates: int = setting(1, 1, 1000)  # after each step of all the environments
+    batch_size: int = setting(256, 1, 2**20)
+    buffer_size: int = setting(200_000, 1, 10**9)
+    warm_up: int = setting(1000, 0, 10**9)  # steps of random actions
+    width: int = setting(128, 1, 2**14)  # of both hidden layers
+
+
+class Sac(DeepAgent):
+    """The replay buffer is not saved: a loaded agent warms up again before it goes on learning."""
+
+    name = "sac"
+    _settings_type = SacSettings
+    model: Any
+
+    @classmethod
+    def _default_steps(cls, config: MecConfig) -> int:
+        return 50_000
+
+    def _make_model(self, envs: VecEnv) -> SAC:
+        own = self.settings
+        return SAC(
+            "MlpPolicy",
+            envs,
+            learning_rate=own.learning_rate,
+            buffer_size=own.buffer_size,
+            learning_starts=own.warm_up,
+            batch_size=own.batch_size,
+            gamma=own.discount,
+            gradient_steps=own.updates,
+            ent_coef=f"auto_{own.initial_entropy_weight}",
+            policy_kwargs={"net_arch": [own.width] * 2},
+            device="cpu",
+        )
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return super()._arrays() | {"log_entropy_weight": self.model.log_ent_coef.detach().numpy()}
+
+    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
+        super()._restore(arrays)
+        self.model.log_ent_coef.data.copy_(torch.tensor(arrays["log_entropy_weight"]))
+        self.model.learning_starts += self.steps
