@@ -162,11 +162,12 @@ def mean_gain(config: MecConfig) -> np.ndarray:
 
 def layout(config: MecConfig) -> tuple[np.ndarray, np.ndarray]:
     """Each device's position in metres (K, 2) and its mean gain in dB per watt (K,)."""
-    # Two streams, both filled device by device, so device k keeps its place when K grows.
-    places, shadows = np.random.default_rng(config.layout_seed).spawn(2)
-    area, turn = places.random((config.num_devices, 2)).T
+    # One row of draws for each device, so device k keeps its place when K grows.
+    draws = np.random.default_rng(config.layout_seed).random((config.num_devices, 4))
+    area, turn, size, phase = draws.T
     distance = np.sqrt(10.0**2 + area * (config.cell_radius_m**2 - 10.0**2))
-    shadow_db = config.shadowing_db * shadows.standard_normal(config.num_devices)
+    normal = np.sqrt(-2 * np.log1p(-size)) * np.cos(2 * np.pi * phase)  # Box-Muller
+    shadow_db = config.shadowing_db * normal
     gain_db = -(30.6 + 37.6 * np.log10(distance)) + shadow_db - config.noise_dbw
     direction = np.column_stack([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
     return distance[:, None] * direction, gain_db.clip(-MAX_GAIN_DB, MAX_GAIN_DB)

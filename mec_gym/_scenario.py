@@ -26,7 +26,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "task_cycles": 2.5e8,
         "device_max_hz": 1.5e9,
         "task_bits": 5e5,
-        "noise_dbw": -140.0,
+        "noise_dbw": -144.0,
         "device_energy_weight": 64.0,
         "server_energy_weight": 6.4,
     },

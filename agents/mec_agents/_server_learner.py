@@ -10,7 +10,10 @@ from mec_gym._jit import jit
 from mec_gym._spaces import read_queue
 
 _LOADS = 16  # typical loads in a backup
-_LOAD_MEMORY = 1000  # blocks, for the running mean
+_LOAD_MEMORY = 1000  # blocks, for the running means
+# Lasting congestion raises the standing price by this many times its mean charge, so that the
+# price can ration a full server without a long backlog.
+_CONGESTION_GAIN = 4.0
 
 
 @jit
@@ -82,7 +85,7 @@ class ServerLearner(ServerMember):
     does from its channels. If `priced`, it quotes its marginal cost of one more task.
     """
 
-    _saved = ("theta", "_seen", "_loads", "_mean_load")
+    _saved = ("theta", "_seen", "_loads", "_mean_load", "_mean_congestion")
 
     def __init__(self, server: Server, step_size: float, priced: bool) -> None:
         super().__init__(server.devices + 1)
@@ -93,13 +96,14 @@ class ServerLearner(ServerMember):
         self._values = np.zeros(len(self._basis.knots))
         self._seen = 0
         self._loads = np.zeros(MEMORY)
-        self._mean_load = 0.0
+        self._mean_load = self._mean_congestion = 0.0
 
     def _act(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
         return _greedy(self._server, self._basis.knots, self._values, observations)
 
     def _base_price(self) -> float:
-        return self._server.queue_weight + 3 * self._server.cube * self._mean_load**2
+        energy = 3 * self._server.cube * self._mean_load**2
+        return self._server.queue_weight + energy + _CONGESTION_GAIN * self._mean_congestion
 
     def _quote(self, observations: np.ndarray) -> np.ndarray:
         if not self._priced:
@@ -114,7 +118,10 @@ class ServerLearner(ServerMember):
         load = min(max(after - max(before - served, 0.0), 0.0), self._server.devices)
         self._loads[self._seen % MEMORY] = load
         self._seen += 1
-        self._mean_load += (load - self._mean_load) / min(self._seen, _LOAD_MEMORY)
+        weight = 1 / min(self._seen, _LOAD_MEMORY)
+        self._mean_load += weight * (load - self._mean_load)
+        charge = float(_congestion(self._server, following[None])[0])
+        self._mean_congestion += weight * (charge - self._mean_congestion)
         self._sweep(typical(self._loads[: self._seen], _LOADS))
 
     def _sweep(self, loads: np.ndarray) -> None:
