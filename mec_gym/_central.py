@@ -37,7 +37,7 @@ class MecCentralEnv(SingleView, gymnasium.Env[np.ndarray, np.ndarray]):
         fields: `MecConfig` fields to change.
     """
 
-    metadata = dict(RENDER_METADATA)
+    metadata = RENDER_METADATA.copy()
 
     def __init__(
         self,

@@ -172,7 +172,7 @@ class _MecAECEnv(parallel_to_aec_wrapper):
 
 
 def parallel_env(config: MecConfig | None = None, **options: Any) -> MecParallelEnv:
-    """The PettingZoo parallel environment. Takes ``MecCentral-v0``'s options and `shared_reward`."""
+    """The PettingZoo environment. Takes ``MecCentral-v0``'s options, and `shared_reward`."""
     return MecParallelEnv(config, **options)
 
 

@@ -325,9 +325,9 @@ def step_threaded(
     model, hardware, devices, servers, arrivals, clocks, gains_ahead, arrivals_ahead = state
     stepped = np.empty(threads, np.bool_)
     for part in numba.prange(threads):
-        low, high = len(servers) * part // threads, len(servers) * (part + 1) // threads
+        low, high = len(servers) * int(part) // threads, len(servers) * (int(part) + 1) // threads
         stepped[part] = step(
-            np.int64(low), np.int64(high), model, hardware, devices, servers, arrivals, clocks,
+            low, high, model, hardware, devices, servers, arrivals, clocks,
             gains_ahead, arrivals_ahead, actions, observations, totals,
         )  # fmt: skip
     return stepped[0]  # Each slice checks every action, so all agree.

@@ -154,7 +154,7 @@ class MecVectorEnv(VectorEnv):
         self._ended = truncations.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncations.any():
             final = np.full(self.num_envs, None, object)
-            for env in np.flatnonzero(truncations):
+            for env in np.flatnonzero(truncations).tolist():
                 final[env] = observations[env]
             info = _info(totals[1:] * ~truncations, ~truncations)
             info["final_obs"], info["_final_obs"] = final, truncations.copy()

@@ -14,7 +14,9 @@ from mec_gym._tasks import TaskLog
 if TYPE_CHECKING:
     from mec_gym._viewer import Viewer
 
-RENDER_METADATA = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
+RENDER_MODES = ["human", "rgb_array", "ansi"]
+RENDER_FPS = 4
+RENDER_METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}
 
 
 def make_viewer(config: MecConfig, render_mode: str | None) -> "Viewer | None":
@@ -22,7 +24,7 @@ def make_viewer(config: MecConfig, render_mode: str | None) -> "Viewer | None":
         return None
     from mec_gym._viewer import Viewer
 
-    return Viewer(config, _checks.choice("render_mode", render_mode, Viewer.MODES))
+    return Viewer(config, _checks.choice("render_mode", render_mode, RENDER_MODES))
 
 
 def checked_seed(seed: Any) -> int | None:

@@ -19,7 +19,7 @@ def write(path: str | PathLike[str], header: dict[str, Any], arrays: dict[str, n
     stamp = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": mec_gym.__version__}
     contents: dict[str, Any] = {"header": np.frombuffer(json.dumps(stamp | header).encode(), "u1")}
     with atomic_open(path) as file:
-        np.savez_compressed(file, **contents, **arrays)
+        np.savez_compressed(file, **contents | arrays)
 
 
 def damaged(path: str | PathLike[str], cause: object) -> ValueError:

@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from mec_agents._agent import Agent, Callback, Settings, setting, training_seed
 from mec_gym import MecConfig, _checks
+from mec_gym._config import rates_per_cpu
 from mec_gym.sb3 import MecVecEnv
 
 
@@ -27,6 +28,10 @@ class DeepSettings(Settings):
     normalize_rewards: bool = True
     # Training episodes are cut to this, so that an early, poor policy's queues do not run away.
     episode_blocks: int = setting(200, 1, 10**12)
+    # Where the untrained policy's power outputs start. Only the power needed is spent, so a high
+    # budget costs little, and from a low one the policy seldom sees what offloading gains.
+    initial_power: float = setting(1.0, -5.0, 5.0)
+    relu: bool = True  # False: tanh
 
 
 @contextmanager
@@ -88,12 +93,22 @@ class DeepAgent(Agent):
         with _own_randomness(training_seed(seed)):
             self.model = self._make_model(self._normalizer)
         self.model.set_logger(Logger(None, []))
+        rates = rates_per_cpu(config)
+        self._output_layer().bias.data[rates :: rates + 1] += settings.initial_power
 
     def _make_envs(self, config: MecConfig) -> VecEnv:
         return MecVecEnv(self.settings.num_envs, config)
 
     @abstractmethod
     def _make_model(self, envs: VecEnv) -> BaseAlgorithm: ...
+
+    @abstractmethod
+    def _output_layer(self) -> Any:
+        """The layer that gives the mean action."""
+
+    def _network(self) -> dict[str, Any]:
+        activation = torch.nn.ReLU if self.settings.relu else torch.nn.Tanh
+        return {"net_arch": [self.settings.width] * 2, "activation_fn": activation}
 
     def _learn(self, steps: int, callback: Callback) -> None:
         seed = training_seed(self.seed, self.steps, 5)

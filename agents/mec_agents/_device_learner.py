@@ -44,11 +44,13 @@ class GreedyDevice(Member):
 
 @jit
 def _fill_table(
-    table: np.ndarray, discount: float, features: np.ndarray, theta: np.ndarray
+    table: np.ndarray, device: Device, points: int, features: np.ndarray, theta: np.ndarray
 ) -> None:
     """Set `table` to discount * theta . phi, and carry it on in a line beyond the last feature."""
-    top = len(features) - 1
-    table[: top + 1] = discount * product(features, theta)
+    top, least_step = len(features) - 1, device.discount * device.queue_weight / points
+    table[: top + 1] = device.discount * product(features, theta)
+    for j in range(top):  # A dip in the fit would hold the queue there for ever.
+        table[j + 1] = max(table[j + 1], table[j] + least_step)
     slope = max(table[top] - table[top - top // 4], 0.0) / (top // 4)
     for j in range(top + 1, len(table)):
         table[j] = table[top] + slope * (j - top)
@@ -97,7 +99,7 @@ class DeviceLearner(GreedyDevice):
         self, device: Device, step_size: float, scheme: int = search.FREE, share: float = 0.0
     ) -> None:
         top, points = table_shape(device)
-        self._basis: Basis = _features.basis(top, float(device.slots), points)
+        self._basis: Basis = _features.device_basis(top, float(device.slots), points)
         self._arrival_pmf = np.zeros(4 * device.slots + 17)  # A source can bring more than n.
         table = np.zeros(len(self._basis.knots) + len(self._arrival_pmf) * points)
         super().__init__(device, table, points, scheme, share)
@@ -119,8 +121,8 @@ class DeviceLearner(GreedyDevice):
             *(self._log_snrs[: self._seen], self._arrival_pmf),
         )
         self.theta = self.theta + self._step_size * (fitted - self.theta)
-        _fill_table(self._table, self._device.discount, self._basis.features, self.theta)
+        _fill_table(self._table, self._device, self._points, self._basis.features, self.theta)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         super()._restore(arrays)
-        _fill_table(self._table, self._device.discount, self._basis.features, self.theta)
+        _fill_table(self._table, self._device, self._points, self._basis.features, self.theta)

@@ -14,6 +14,7 @@ from mec_gym._spaces import read_device
 
 # Offloading schemes: what may be sent, and whether it must be.
 FREE, BINARY, EVEN, RANDOM, LOCAL = range(5)
+_FORCED = (EVEN, RANDOM)
 _LEAST_SHARE = 1e-4  # Smaller heads are too near the environment's snap to whole tasks.
 
 
@@ -132,7 +133,7 @@ def backup(
     costs: np.ndarray,
 ) -> np.ndarray:
     """The Bellman target at each anchor position, for equally likely channels with `costs`."""
-    forced = scheme == EVEN or scheme == RANDOM  # noqa: SIM109 (a tuple is slower in Numba)
+    forced = scheme in _FORCED
     targets = device.queue_weight * anchors / points
     for arrivals, chance in enumerate(arrival_pmf):
         if chance == 0:
@@ -191,7 +192,7 @@ def greedy(
             bits = np.float64(snr + share).view(np.uint64) ^ mix(np.uint64(share * 2.0**53))
             own = (mix(bits + np.uint64(queue * 2.0**20)) >> np.uint64(11)) * 2.0**-53
         low, high = share_limits(device, scheme, own, snr)
-        if scheme == EVEN or scheme == RANDOM:  # noqa: SIM109
+        if scheme in _FORCED:
             best = np.inf
         for whole in range(int(max(queue - device.max_tasks - 1, 0.0)), int(np.ceil(queue))):
             value = _value(table, whole * points + shift)

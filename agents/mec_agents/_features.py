@@ -30,26 +30,37 @@ def queue_range(busiest: float, cube: float, queue_weight: float) -> float:
     return float(np.ceil(16 + busiest * (8 + 4 * patience ** (1 / 3))))
 
 
-@lru_cache(maxsize=64)
-def basis(top: float, knee: float, points: int | None = None) -> Basis:
-    """Sigmoids evenly spaced in ``log(1 + q / knee)`` up to `top`: dense where queues are short.
+def _spread(top: float, knee: float, count: int) -> np.ndarray:
+    """Queue lengths up to `top`, evenly spaced in ``log(1 + q / knee)``: dense where short."""
+    return knee * np.expm1(np.linspace(0, np.log1p(top / knee), count))
 
-    The knots are `points` to a task or, without it, spaced like the sigmoids.
-    """
-    span = np.log1p(top / knee)
-    if points is None:
-        knots = knee * np.expm1(np.linspace(0, span, 2 * NUM_ANCHORS - 1))
-        anchors = np.arange(0, len(knots), 2)
-    else:
-        knots = np.arange(round(top * points) + 1) / points
-        wanted = knee * np.expm1(np.linspace(0, span, NUM_ANCHORS)) * points
-        # Where anchors are far apart they sit on whole tasks, at which a sending device ends up.
-        grain = np.where(np.gradient(wanted) >= points, points, 1)
-        anchors = np.unique(np.rint(wanted / grain) * grain).astype(np.int64)
+
+def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float) -> Basis:
     centres, spacing = np.linspace(-0.05, 1.05, NUM_FEATURES, retstep=True)
-    features = 1 / (1 + np.exp((centres - np.log1p(knots / knee)[:, None] / span) / spacing))
+    position = np.log1p(knots / knee) / np.log1p(knots[-1] / knee)
+    features = 1 / (1 + np.exp((centres - position[:, None]) / spacing))
     features -= features[0]
-    return Basis(knots, anchors, features, np.linalg.pinv(features[anchors], rcond=1e-4))
+    # Values grow as the square of the queue. Unweighted, the long queues would decide the fit.
+    weights = (1 + knots[anchors] / knee) ** -2
+    fit = np.linalg.pinv(features[anchors] * weights[:, None], rcond=1e-5) * weights
+    return Basis(knots, anchors, features, fit)
+
+
+@lru_cache(maxsize=64)
+def server_basis(top: float, knee: float) -> Basis:
+    knots = _spread(top, knee, 2 * NUM_ANCHORS - 1)
+    return _basis(knots, np.arange(0, len(knots), 2), knee)
+
+
+@lru_cache(maxsize=64)
+def device_basis(top: float, knee: float, points: int) -> Basis:
+    """Evenly spaced knots, `points` to a task."""
+    knots = np.arange(round(top * points) + 1) / points
+    # The value ripples with the head task's share, so the anchors take all shares in turn.
+    share = 3 * np.arange(NUM_ANCHORS) % points
+    whole = np.rint(_spread(top - 1, knee, NUM_ANCHORS) - share / points).clip(0).astype(np.int64)
+    anchors = np.unique([*range(points), *(whole * points + share), len(knots) - 1])
+    return _basis(knots, anchors, knee)
 
 
 @jit
@@ -66,7 +77,7 @@ def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 @jit
 def typical(samples: np.ndarray, count: int) -> np.ndarray:
-    """`count` equally likely values that stand for the samples: the means of their quantile bins."""
+    """`count` equally likely values that stand for the samples: the means of quantile bins."""
     ordered, values = np.sort(samples), np.empty(count)
     for i in range(count):
         first = i * len(ordered) // count

@@ -1,4 +1,4 @@
-"""What a learner may know: its own hardware and cost weights, and no statistics. Work is in tasks."""
+"""What a learner may know: its hardware and cost weights, and no statistics. Work is in tasks."""
 
 from typing import NamedTuple
 

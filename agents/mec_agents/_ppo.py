@@ -1,6 +1,7 @@
 """`ppo`: Stable-Baselines3's PPO on ``MecCentral-v0``."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from stable_baselines3 import PPO
 from stable_baselines3.common.utils import LinearSchedule
@@ -36,6 +37,9 @@ class Ppo(DeepAgent):
     def _default_steps(cls, config: MecConfig) -> int:
         return 1_000_000
 
+    def _output_layer(self) -> Any:
+        return self.model.policy.action_net
+
     def _make_model(self, envs: VecEnv) -> PPO:
         own = self.settings
         return PPO(
@@ -47,6 +51,6 @@ class Ppo(DeepAgent):
             n_epochs=own.epochs,
             gamma=own.discount,
             gae_lambda=own.gae_lambda,
-            policy_kwargs={"net_arch": [own.width] * 2, "log_std_init": own.log_std_init},
+            policy_kwargs=self._network() | {"log_std_init": own.log_std_init},
             device="cpu",
         )

@@ -39,6 +39,9 @@ class Sac(DeepAgent):
     def _default_steps(cls, config: MecConfig) -> int:
         return 50_000
 
+    def _output_layer(self) -> Any:
+        return self.model.actor.mu
+
     def _make_model(self, envs: VecEnv) -> SAC:
         own = self.settings
         return SAC(
@@ -51,7 +54,7 @@ class Sac(DeepAgent):
             gamma=own.discount,
             gradient_steps=own.updates,
             ent_coef=f"auto_{own.initial_entropy_weight}",
-            policy_kwargs={"net_arch": [own.width] * 2},
+            policy_kwargs=self._network(),
             device="cpu",
         )
 

@@ -23,7 +23,7 @@ def _best_service(
     """The least of energy cost plus the value of the queue after service, and the tasks served."""
     floor, last = max(queue - server.max_tasks, 0.0), len(knots) - 2
     best, served = np.inf, 0.0
-    for j in range(min(np.searchsorted(knots, floor, side="right") - 1, last), last + 1):
+    for j in range(min(int(np.searchsorted(knots, floor, side="right")) - 1, last), last + 1):
         if knots[j] > queue:
             break
         slope = (values[j + 1] - values[j]) / (knots[j + 1] - knots[j])
@@ -91,7 +91,7 @@ class ServerLearner(ServerMember):
         super().__init__(server.devices + 1)
         self._server, self._step_size, self._priced = server, step_size, priced
         top = _features.queue_range(server.devices, server.cube, server.queue_weight)
-        self._basis = _features.basis(top, float(np.sqrt(server.devices)))
+        self._basis = _features.server_basis(top, float(np.sqrt(server.devices)))
         self.theta = np.zeros(_features.NUM_FEATURES)
         self._values = np.zeros(len(self._basis.knots))
         self._seen = 0

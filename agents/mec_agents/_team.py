@@ -85,6 +85,7 @@ class Team(Agent):
 
     _env: MecParallelEnv | None = None
     _queues: np.ndarray | None = None  # where a loaded agent's training episode stood
+    _last_cost = 0.0  # of the latest training block
 
     @abstractmethod
     def _make_devices(self) -> list[Member]: ...
@@ -146,6 +147,7 @@ class Team(Agent):
             price = float(server._quote(following[_spaces.SERVER][None].astype(float))[0])
             for member in members.values():
                 member.price = price
+            self._last_cost = -sum(rewards.values())
             self.steps += 1
             callback(done)
 

@@ -1,0 +1,4 @@
+from mec_bench._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,182 @@
+"""The units of work of an experiment. A job reads and writes no file, so it can run anywhere."""
+
+import dataclasses
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import mec_agents
+from mec_agents._registry import DEEP_AGENTS, agent_class
+from mec_bench._evaluate import EPISODES, FIRST_SEED, simulate
+from mec_bench._latency import LatencyTally
+from mec_gym import MecConfig
+from mec_gym._scenario import to_dict
+
+Result = dict[str, Any]  # JSON data
+Report = Callable[[int], object]
+
+_CURVE_POINTS, _CURVE_EPISODES = 14, 8
+
+
+def digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:12]
+
+
+@dataclass(frozen=True)
+class Job:
+    config: MecConfig
+
+    @cached_property
+    def spec(self) -> dict[str, Any]:
+        """All that decides the result."""
+        values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        values.pop("labels", None)
+        return values | {"config": to_dict(self.config)}
+
+    @cached_property
+    def key(self) -> str:
+        return f"{self.title.replace(' ', '-').replace('=', '')}-{digest(self.spec)}"
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        """The number that `execute` reports up to."""
+        return 0
+
+    @property
+    def is_slow(self) -> bool:
+        return False
+
+    def execute(self, report: Report) -> Result:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class BoundJob(Job):
+    @property
+    def title(self) -> str:
+        return f"bound K={self.config.num_devices}"
+
+    def execute(self, report: Report) -> Result:
+        try:
+            return dataclasses.asdict(mec_agents.lower_bound(self.config))
+        except mec_agents.NoBoundError as error:
+            return {"cost": None, "reason": str(error)}
+
+
+@dataclass(frozen=True)
+class Run(Job):
+    """Trains one agent under one seed, and evaluates it. Make it with `plan`."""
+
+    agent: str
+    seed: int
+    steps: int
+    settings: dict[str, Any]
+    episodes: int = EPISODES
+    first_seed: int = FIRST_SEED
+    curve: bool = False  # Also evaluate on a few episodes as training goes.
+    trace: bool = False  # Also record each training block's cost and change of weights (teams).
+    latency: bool = False
+    labels: dict[str, Any] = field(default_factory=dict)  # columns that tell its row from others
+
+    @classmethod
+    def plan(
+        cls,
+        config: MecConfig,
+        agent: str,
+        seed: int,
+        steps: int | None = None,
+        settings: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> "Run":
+        """A run with its defaults written out, so that changed defaults make another run."""
+        kind = agent_class(agent)
+        steps = kind._default_steps(config) if steps is None else steps
+        return cls(config, agent, seed, steps, vars(kind._make_settings(settings or {})), **options)
+
+    @property
+    def title(self) -> str:
+        return f"{self.agent} K={self.config.num_devices} seed {self.seed}"
+
+    @property
+    def size(self) -> int:
+        return self.steps
+
+    @property
+    def is_slow(self) -> bool:
+        return self.agent in DEEP_AGENTS
+
+    def execute(self, report: Report) -> Result:
+        _warm_up(self.agent)
+        started = time.perf_counter()
+        agent = mec_agents.make(self.agent, self.config, self.seed, **self.settings)
+        watcher = _Watcher(self, agent, report)
+        agent.learn(self.steps, watcher)
+        seconds = time.perf_counter() - started - watcher.seconds
+        if self.curve:
+            watcher.sample()
+        tally = LatencyTally(self.config.num_devices, None) if self.latency else None
+        result = simulate(agent, self.config, self.episodes, self.first_seed, tally=tally)
+        return {
+            "steps": agent.steps,
+            "tuning_steps": agent.tuning_steps,
+            "seconds": seconds,
+            "settings": vars(agent.settings),
+            "costs": result.episode_costs.tolist(),
+            "discounted_costs": result.episode_discounted_costs.tolist(),
+            "latency": vars(result.latency) if result.latency else None,
+            "curve": list(watcher.curve.items()),
+            "trace": watcher.trace,
+        }
+
+
+def _warm_up(agent: str) -> None:
+    """Compile or load the kernels, so that a process's first run is not charged for it."""
+    tiny = MecConfig(num_devices=1, horizon=2)
+    mec_agents.make(agent if agent in ("paper-q", "optimal") else "priced-q", tiny).learn(2)
+
+
+class _Watcher:
+    """A run's `learn` callback. Its own time is not counted as training."""
+
+    def __init__(self, run: Run, agent: Any, report: Report) -> None:
+        self._run, self._agent, self._report = run, agent, report
+        self.seconds = 0.0
+        self.curve: dict[int, float] = {}  # cost by steps
+        self.trace: list[list[float | None]] = []  # cost; devices' and server's change of weights
+        self._weights: list[np.ndarray] = []
+        first = max(run.steps // 500, 1)
+        marks = np.geomspace(first, max(run.steps, first), _CURVE_POINTS).round()[:-1]
+        self._marks = marks.tolist() if run.curve else []
+
+    def sample(self) -> None:
+        run = self._run
+        episodes = min(_CURVE_EPISODES, run.episodes)
+        result = simulate(self._agent, run.config, episodes, run.first_seed)
+        self.curve[self._agent.steps] = result.mean_cost
+
+    def __call__(self, done: int) -> None:
+        started = time.perf_counter()
+        self._report(done)
+        if self._marks and done >= self._marks[0]:
+            self._marks = [mark for mark in self._marks if mark > done]
+            self.sample()
+        if self._run.trace:
+            weights = [member.theta for member in self._agent.members.values()]
+            changes = [
+                float(np.linalg.norm(new - old) / np.linalg.norm(old)) if old.any() else 1.0
+                for new, old in zip(weights, self._weights, strict=False)
+            ]
+            both = [float(np.mean(changes[:-1])), changes[-1]] if changes else [None, None]
+            self.trace.append([self._agent._last_cost, *both])
+            self._weights = weights
+        self.seconds += time.perf_counter() - started

@@ -1,0 +1,89 @@
+"""Turns any supported policy into one function from central observations to central actions."""
+
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mec_agents import Agent
+from mec_agents._team import Member
+from mec_gym import MecConfig, _checks, _spaces
+from mec_gym._config import rates_per_cpu
+
+Actor = Callable[[np.ndarray], np.ndarray]
+
+
+def _is_sb3(policy: Any) -> bool:
+    if "stable_baselines3" not in sys.modules:  # Then nobody has made one; do not load torch.
+        return False
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.policies import BasePolicy
+
+    return isinstance(policy, BaseAlgorithm | BasePolicy)
+
+
+def takes_batches(policy: Any) -> bool:
+    """Whether the policy is of a kind that is known to act on many episodes at once."""
+    if isinstance(policy, Mapping):
+        return all(map(takes_batches, policy.values()))
+    return isinstance(policy, Agent | Member) or _is_sb3(policy)
+
+
+def _predictor(model: Any) -> Callable[[np.ndarray], Any]:
+    """`model.predict`, behind the normalisation that it was trained with, and with its memory."""
+    if not _is_sb3(model):
+        return lambda observation: model.predict(observation, deterministic=True)[0]
+    normalizer = getattr(model, "get_vec_normalize_env", lambda: None)()
+    state = None
+
+    def predict(observation: np.ndarray) -> np.ndarray:
+        nonlocal state
+        inputs = observation if normalizer is None else normalizer.normalize_obs(observation)
+        action, state = model.predict(inputs, state=state, deterministic=True)
+        return action
+
+    return predict
+
+
+def _single(policy: Any, label: str, size: int, batched: bool) -> Actor:
+    if not callable(policy) and not hasattr(policy, "predict"):
+        raise ValueError(
+            f"{label} must be a callable or have a predict method, got {_checks.brief(policy)}"
+        )
+    call = _predictor(policy) if hasattr(policy, "predict") else policy
+    name = f"the action of {label}"
+    if batched:
+        return lambda rows: _checks.array(name, call(rows), (len(rows), size))
+    return lambda rows: _checks.array(name, call(rows[0]), (size,))[None]
+
+
+def actor(policy: Any, config: MecConfig, batched: bool) -> Actor:
+    """A fresh actor for one batch of episodes. Unless `batched`, the batch must be of one."""
+    if not isinstance(policy, Mapping):
+        return _single(policy, "the policy", _spaces.action_size(config), batched)
+    names, rates = _spaces.agent_names(config), rates_per_cpu(config)
+    _checks.check_names("agent", policy, dict.fromkeys(names))
+    if missing := [name for name in names if name not in policy]:
+        raise ValueError(f"the policy of {missing[0]!r} is missing; give one for every agent")
+    *devices, server = (
+        _single(policy[name], f"the policy of {name!r}", rates + (name != _spaces.SERVER), batched)
+        for name in names
+    )
+    columns = _spaces.server_columns(config)
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        rows = _spaces.device_rows(config, observations)
+        own = [device(rows[:, k]) for k, device in enumerate(devices)]
+        return np.hstack([*own, server(observations[:, columns])])
+
+    return act
+
+
+def check_fits(agent: Agent, config: MecConfig) -> None:
+    for name in ("num_devices", "slots_per_block", "per_slot_rates"):
+        if getattr(agent.config, name) != getattr(config, name):
+            raise ValueError(
+                f"this {agent.name} agent was made for {name}={getattr(agent.config, name)}, "
+                f"not {getattr(config, name)}; use its own configuration or train a new agent"
+            )

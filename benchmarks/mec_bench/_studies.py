@@ -1,0 +1,71 @@
+"""The published tables: the leaderboard, and the study of correlated channels and arrivals."""
+
+from collections.abc import Mapping, Sequence
+
+from mec_bench import _plots, _tables
+from mec_bench._csv import write_csv
+from mec_bench._experiment import Launch, Results, run_experiment
+from mec_bench._jobs import Run
+from mec_gym import BurstyArrivals, GaussMarkovFading, MecConfig, load_scenario
+
+_BOARDS = (("paper", 4), ("handset", 4), ("paper", 20))
+_SAC_SEEDS = 3
+ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "ppo")
+
+
+def _publish(name: str, title: str, runs: list[Run], launch: Launch) -> Results:
+    outputs = [f"{name}{ending}" for ending in (".csv", ".md", ".png", "_runs.csv")]
+    results = run_experiment(name, runs, outputs, launch)
+    if rows := _tables.by_agent(runs, results):
+        write_csv(results.folder / f"{name}.csv", _tables.ranked(rows, list(runs[0].labels)))
+        write_csv(results.folder / f"{name}_runs.csv", _tables.by_run(runs, results))
+        _tables.write_markdown(results.folder / f"{name}.md", title, runs, results)
+    _tables.show(runs, results)
+    return results
+
+
+def leaderboard(
+    agents: Sequence[str], seeds: int, steps: Mapping[str, int], episodes: int, launch: Launch
+) -> None:
+    runs = [
+        Run.plan(
+            *(load_scenario(scenario, num_devices=count), agent, seed, steps.get(agent)),
+            episodes=episodes,
+            labels={"scenario": scenario, "K": count},
+        )
+        for scenario, count in _BOARDS
+        for agent in agents
+        for seed in range(min(seeds, _SAC_SEEDS) if agent == "sac" else seeds)
+    ]
+    results = _publish("leaderboard", "Leaderboard", runs, launch)
+    rows = [row for row in _tables.by_agent(runs, results) if row["gap"] is not None]
+    with _plots.figure(results.folder / "leaderboard", len(_BOARDS), ["png"], legend=False) as axes:
+        for axis, board in zip(axes, _BOARDS, strict=True):
+            if own := [row for row in rows if (row["scenario"], row["K"]) == board]:
+                _plots.draw_gaps(axis, own)
+            axis.set_title("{}, K = {}".format(*board))
+    results.finish()
+
+
+def robustness(
+    agents: Sequence[str], seeds: int, steps: Mapping[str, int], episodes: int, launch: Launch
+) -> None:
+    fading, bursts = GaussMarkovFading(0.95), BurstyArrivals()
+    configs = {
+        "independent": MecConfig(),
+        "correlated fading": MecConfig(channel_source=fading),
+        "bursty arrivals": MecConfig(arrival_source=bursts),
+        "both": MecConfig(channel_source=fading, arrival_source=bursts),
+    }
+    runs = [
+        Run.plan(
+            *(config, agent, seed, steps.get(agent)),
+            episodes=episodes,
+            latency=True,
+            labels={"sources": name},
+        )
+        for name, config in configs.items()
+        for agent in agents
+        for seed in range(seeds)
+    ]
+    _publish("robustness", "Correlated fading and bursty arrivals", runs, launch).finish()

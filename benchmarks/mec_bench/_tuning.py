@@ -1,0 +1,63 @@
+"""`mec-gym tune`: the search behind the default settings, on seeds apart from the evaluation's."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+from mec_bench import _tables
+from mec_bench._console import print_table
+from mec_bench._csv import write_csv
+from mec_bench._evaluate import FIRST_TUNING_SEED
+from mec_bench._experiment import Launch, run_experiment
+from mec_bench._jobs import Run
+from mec_gym import MecConfig
+
+_FIRST_TRAINING_SEED = 1000
+_EPISODES = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Starts from `start`, and takes the stages in turn: each keeps the best of its changes."""
+
+    start: dict[str, Any]
+    stages: list[list[dict[str, Any]]]
+    seeds: int = 1
+
+
+def _each(name: str, *values: Any) -> list[dict[str, Any]]:
+    return [{name: value} for value in values]
+
+
+SEARCHES: dict[str, Search] = {}
+
+
+def tune(agent: str, config: MecConfig, steps: int | None, launch: Launch) -> None:
+    search, folder = SEARCHES[agent], launch.out or Path("runs", f"tune-{agent}")
+    best, least, rows = search.start, float("inf"), []
+    for stage, changes in enumerate([[{}, *search.stages[0]], *search.stages[1:]], 1):
+        runs = [
+            Run.plan(
+                *(config, agent, _FIRST_TRAINING_SEED + seed, steps, best | change),
+                episodes=_EPISODES,
+                first_seed=FIRST_TUNING_SEED,
+                labels={"stage": stage, "change": json.dumps(change)},
+            )
+            for change in changes
+            for seed in range(search.seeds)
+        ]
+        own = dataclasses.replace(launch, out=folder / f"stage-{stage}")
+        results = run_experiment("tune", runs, ["results.csv"], own)
+        found = _tables.by_agent(runs, results)
+        write_csv(results.folder / "results.csv", found)
+        results.finish()
+        winner = min(found, key=lambda row: row["mean_cost"])
+        kept = winner["mean_cost"] < least
+        if kept:
+            best, least = best | json.loads(winner["change"]), winner["mean_cost"]
+        rows += [row | {"kept": int(kept and row is winner)} for row in found]
+    write_csv(folder / f"search-{agent}.csv", rows)
+    cells = [[row["change"], f"{row['mean_cost']:.5g}", "kept" * row["kept"]] for row in rows]
+    print_table(["change", "cost per block", ""], cells)
+    print("Best settings:", json.dumps(best))
