@@ -109,7 +109,7 @@ def read_device(row: np.ndarray) -> tuple[float, float, int]:
 
 @jit
 def _read_all(observations: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    width = observations.shape[1] // count
+    width = (observations.shape[1] - 1) // count
     queue, snr = np.empty((len(observations), count)), np.empty((len(observations), count))
     server = np.empty(len(observations))
     for i, row in enumerate(observations):

@@ -1,0 +1,46 @@
+import gymnasium
+import numpy as np
+from hypothesis import strategies as st
+
+import mec_gym
+
+REFERENCE = mec_gym.MecConfig(mean_gain_db=(55, 65, 75, 95))
+
+
+def central(config=None, **options):
+    return gymnasium.make("MecCentral-v0", config=config, **options).unwrapped
+
+
+def random_actions(env, count, seed=0):
+    shape = (count, *env.action_space.shape)
+    return np.random.default_rng(seed).uniform(-1, 1, shape).astype(np.float32)
+
+
+def states(config, blocks, seed=0):
+    """The gains (blocks, K) and arrivals (blocks, K, n) of an episode."""
+    env = central(config, horizon=blocks)
+    env.reset(seed=seed)
+    seen = []
+    for _ in range(blocks):
+        seen.append(env.state)
+        env.step(np.zeros(env.action_space.shape))
+    return np.array([s.channel_gain for s in seen]), np.array([s.arrivals for s in seen])
+
+
+def split_action(env, action):
+    """A central action as the parallel environment's dict."""
+    sizes = [env.action_space(name).shape[0] for name in env.possible_agents]
+    return dict(zip(env.possible_agents, np.split(action, np.cumsum(sizes)[:-1]), strict=True))
+
+
+def configs(**fixed):
+    fields = {
+        "num_devices": st.integers(1, 6),
+        "slots_per_block": st.integers(1, 7),
+        "arrival_prob": st.floats(0, 1),
+        "mean_gain_db": st.floats(20, 100),
+        "task_bits": st.floats(1e5, 4e6),
+        "per_slot_rates": st.booleans(),
+        "dynamics": st.sampled_from(["conserving", "printed"]),
+    }
+    return st.builds(mec_gym.MecConfig, **fields | {k: st.just(v) for k, v in fixed.items()})
