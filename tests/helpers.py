@@ -1,14 +1,23 @@
+import csv
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 from hypothesis import strategies as st
 
 import mec_gym
+from mec_bench._evaluate import FIRST_TUNING_SEED, simulate
 
+ROOT = Path(__file__).parent.parent
 REFERENCE = mec_gym.MecConfig(mean_gain_db=(55, 65, 75, 95))
 
 
 def central(config=None, **options):
     return gymnasium.make("MecCentral-v0", config=config, **options).unwrapped
+
+
+def cost_of(agent, episodes=16):
+    return simulate(agent, agent.config, episodes, FIRST_TUNING_SEED).mean_cost
 
 
 def random_actions(env, count, seed=0):
@@ -44,3 +53,8 @@ def configs(**fixed):
         "dynamics": st.sampled_from(["conserving", "printed"]),
     }
     return st.builds(mec_gym.MecConfig, **fields | {k: st.just(v) for k, v in fixed.items()})
+
+
+def read_csv(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))

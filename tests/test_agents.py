@@ -1,0 +1,222 @@
+import copy
+import dataclasses
+import json
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from helpers import REFERENCE, central, cost_of, split_action
+
+import mec_agents
+import mec_gym
+from mec_agents import _hardware
+from mec_agents._device_learner import DeviceLearner
+from mec_agents._registry import DEEP_AGENTS
+from mec_gym import MecConfig, load_scenario
+
+TEAMS = [name for name in mec_agents.AGENTS if name not in DEEP_AGENTS]
+OPTIMUM = 17.42
+
+
+def observations(config, count=20):
+    env = central(config)
+    env.action_space.seed(0)
+    env.reset(seed=5)
+    return np.array([env.step(env.action_space.sample())[0] for _ in range(count)])
+
+
+@pytest.mark.parametrize(("name", "limit"), [("priced-q", 1.01), ("parametric-q", 1.04)])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_500_blocks_reach_the_optimum(name, limit, seed):
+    agent = mec_agents.make(name, REFERENCE, seed)
+    assert cost_of(agent, episodes=4) > 2 * OPTIMUM
+    assert cost_of(agent.learn(500), episodes=100) < limit * OPTIMUM
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        MecConfig(mean_gain_db=(10, 25, 35, 45)),
+        MecConfig(arrival_prob=0.85),
+        MecConfig(arrival_prob=0.05),
+        MecConfig(slots_per_block=2),
+        MecConfig(slots_per_block=12),
+        MecConfig(device_max_hz=5e10),
+        MecConfig(per_slot_rates=True, num_devices=1),
+        load_scenario("handset", arrival_prob=(0.1, 0.3, 0.5, 0.7)),
+    ],
+)
+def test_the_same_settings_work_elsewhere(config):
+    learned, solved = (mec_agents.make(name, config).learn() for name in ("priced-q", "optimal"))
+    assert cost_of(learned) < 1.01 * cost_of(solved)
+
+
+def test_a_device_learns_from_its_own_stream_and_the_price_alone():
+    """Replays one device's stream to a learner built for a system that differs in all else."""
+    config = dataclasses.replace(REFERENCE, arrival_prob=(0.2, 0.6, 0.4, 0.4))
+    team, stream = mec_agents.make("priced-q", config), []
+    member = team.members["wd_1"]
+    learn = member._learn
+    member._learn = lambda *block: (stream.append((member.price, block)), learn(*block))
+    team.learn(80)
+
+    other = MecConfig(num_devices=1, arrival_prob=0.01, mean_gain_db=0, server_energy_weight=5)
+    alone = DeviceLearner(_hardware.devices(other)[0], team.settings.step_size)
+    for price, (seen, action, reward, following) in stream:
+        assert np.array_equal(alone.act(seen, price), action)
+        alone.price = price
+        alone._learn(seen, action, reward, following)
+    assert len(stream) == 80
+    assert np.array_equal(alone.theta, member.theta)
+
+
+@pytest.mark.parametrize("member", ["wd_0", "server"])
+@pytest.mark.parametrize("true_gradient", [True, False])
+def test_paper_q_gradients_against_finite_differences(member, true_gradient):
+    config = load_scenario("handset", per_slot_rates=True)
+    learner = mec_agents.make("paper-q", config, true_gradient=true_gradient).members[member]
+    now, then = np.random.default_rng(0).uniform(-1, 1, (2, learner._observation_size))
+
+    def cost():
+        if member == "wd_0":
+            joules = config.slot_seconds * config.max_power_w * learner.control[0]
+            return 3 + config.device_energy_weight * joules
+        hz = mec_gym.decode_action(config, np.append(np.zeros(24), 2 * learner.control - 1))[2]
+        joules = config.server_capacitance * config.slot_seconds * (hz**3).sum()
+        return 3 + config.server_energy_weight * joules
+
+    def differences(values):
+        slopes = []
+        for i in range(len(values)):
+            losses = []
+            for change in (1e-5, -2e-5):
+                values[i] += change
+                losses.append(learner.gradients(now, cost(), then)[0] ** 2 / 2)
+            values[i] += 1e-5
+            slopes.append((losses[0] - losses[1]) / 2e-5)
+        return slopes
+
+    _, by_control, by_theta = learner.gradients(now, cost(), then)
+    assert by_theta == pytest.approx(differences(learner.theta), rel=1e-5, abs=1e-9)
+    assert (by_control == pytest.approx(differences(learner.control), rel=1e-5)) is true_gradient
+
+
+@pytest.mark.parametrize(
+    ("name", "allowed"),
+    [
+        ("local", lambda sent: not sent.any()),
+        ("binary", lambda sent: set(sent.round(4)) == {0, 1}),
+        ("even", lambda sent: len(set(sent.round(4)) - {0}) == 1),
+        ("random", lambda sent: len(set(sent.round(4))) > 100),
+    ],
+)
+def test_baselines_keep_to_their_schemes(name, allowed):
+    config = MecConfig(num_devices=1, mean_gain_db=72)
+    agent, env = mec_agents.make(name, config).learn(100), central(config)
+    seen, sent = env.reset(seed=0)[0], []
+    for _ in range(300):
+        seen, *_, info = env.step(agent.predict(seen)[0])
+        sent.append(info["offloaded_cycles"] / config.task_cycles)
+    assert allowed(np.array(sent))
+
+
+@pytest.mark.parametrize("name", TEAMS)
+def test_members_act_as_the_team_does(name):
+    agent, env = mec_agents.make(name).learn(20), mec_gym.parallel_env()
+    seen, _ = env.reset(seed=3)
+    for _ in range(10):
+        price = agent.members["server"].quote(seen["server"])
+        actions = {key: member.act(seen[key], price) for key, member in agent.members.items()}
+        expected = split_action(env, agent.predict(env.state())[0])
+        assert all(np.array_equal(actions[key], expected[key]) for key in expected)
+        seen, *_ = env.step(actions)
+
+
+@pytest.mark.parametrize("name", TEAMS)
+def test_a_loaded_agent_acts_and_learns_as_if_never_saved(name, tmp_path, monkeypatch):
+    config = MecConfig(num_devices=2, arrival_prob=(0.3, 0.5), horizon=25)
+    agent, seen = mec_agents.make(name, config, seed=3).learn(40), observations(config)
+    agent.save(tmp_path / "agent")
+    monkeypatch.setattr(pickle, "load", None)
+    loaded = mec_agents.load(tmp_path / "agent")
+    assert (loaded.config, loaded.settings, loaded.steps) == (config, agent.settings, agent.steps)
+    assert np.array_equal(loaded.predict(seen)[0], agent.predict(seen)[0])
+    assert np.array_equal(loaded.learn(20).predict(seen)[0], agent.learn(20).predict(seen)[0])
+
+
+def test_the_seed_decides_what_is_learned():
+    first, again, other = (
+        mec_agents.make("priced-q", seed=seed).learn(20).members["wd_0"].theta for seed in (0, 0, 1)
+    )
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    agent = mec_agents.make("priced-q")
+    agent.save(tmp_path / "agent.npz")
+
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np, "savez_compressed", fail)
+    with pytest.raises(OSError, match="disk full"):
+        agent.learn(5).save(tmp_path / "agent.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["agent.npz"]
+    assert mec_agents.load(tmp_path / "agent.npz").steps == 0
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays", "cause"),
+    [
+        ({"format_version": 2}, {}, "version 2, newer.*upgrade"),
+        ({"agent": "other-q"}, {}, "damaged.*other-q"),
+        ({}, {"devices.theta": np.zeros((3, 30))}, "damaged"),
+        ({}, {"server.theta": np.full((1, 30), np.nan)}, "damaged.*theta must be finite"),
+        ({}, {"queues": np.array([None])}, "damaged.*pickle"),
+    ],
+)
+def test_wrong_contents_are_refused(tmp_path, header, arrays, cause):
+    path = tmp_path / "agent.npz"
+    mec_agents.make("priced-q").save(path)
+    with np.load(path) as archive:
+        contents = dict(archive)
+    text = json.dumps(json.loads(contents["header"].tobytes()) | header).encode()
+    np.savez(path, **contents | arrays | {"header": np.frombuffer(text, "u1")})
+    with pytest.raises(ValueError, match=cause):
+        mec_agents.load(path)
+
+
+@pytest.mark.parametrize("kept", [0, 2, 500, -30])
+def test_a_cut_file_is_refused(tmp_path, kept):
+    path = tmp_path / "agent.npz"
+    mec_agents.make("priced-q").save(path)
+    path.write_bytes(path.read_bytes()[:kept])
+    with pytest.raises(ValueError, match="agent.npz is damaged"):
+        mec_agents.load(path)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda agent: agent.predict(observations(MecConfig(num_devices=5))[0]), "made for K=4"),
+        (lambda agent: agent.predict(np.full(33, np.nan)), "finite"),
+        (lambda agent: agent.learn(-1), "steps must be at least 0"),
+        (lambda agent: mec_agents.make("priced_q"), "did you mean 'priced-q'"),
+        (lambda agent: mec_agents.make("priced-q", stepsize=1), "did you mean 'step_size'"),
+    ],
+)
+def test_bad_input_is_named_and_changes_nothing(call, cause):
+    agent = mec_agents.make("priced-q").learn(5)
+    twin = copy.deepcopy(agent)
+    with pytest.raises(ValueError, match=cause):
+        call(agent)
+    assert cost_of(agent.learn(5), episodes=2) == cost_of(twin.learn(5), episodes=2)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    with pytest.raises(ImportError, match=r"mec-gym\[sb3\]"):
+        mec_agents.make("ppo")

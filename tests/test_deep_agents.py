@@ -1,0 +1,77 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+from helpers import central, cost_of
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+import mec_agents
+from mec_gym import MecConfig
+
+SMALL = {
+    "ppo": {"num_envs": 8, "rollout_blocks": 16},
+    "ippo": {"num_envs": 8, "rollout_blocks": 16},
+    "sac": {"warm_up": 64, "batch_size": 16, "buffer_size": 1000},
+}
+SEEN = np.random.default_rng(0).uniform(-1, 1, (20, 33))
+
+
+def small(name, config=None, seed=0):
+    return mec_agents.make(name, config, seed, **SMALL[name])
+
+
+@pytest.mark.parametrize(("name", "steps"), [("ppo", 100_000), ("ippo", 100_000), ("sac", 8000)])
+def test_they_learn_to_beat_computing_locally(name, steps):
+    config = MecConfig(num_devices=1, mean_gain_db=75)
+    agent, local = mec_agents.make(name, config), cost_of(mec_agents.make("local", config).learn())
+    assert cost_of(agent) > local > cost_of(agent.learn(steps))
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_normalisation_holds_through_predict_save_and_load(name, tmp_path):
+    agent = small(name).learn(256)
+    actions = agent.predict(SEEN)[0]
+    assert np.array_equal(agent.predict(SEEN)[0], actions)
+    if name != "ippo":
+        assert not np.allclose(agent.model.predict(SEEN, deterministic=True)[0], actions)
+    agent.save(tmp_path / "agent.npz")
+    loaded = mec_agents.load(tmp_path / "agent.npz")
+    assert np.array_equal(loaded.predict(SEEN)[0], actions)
+    assert loaded.learn(256).steps == 512
+    assert not np.array_equal(loaded.predict(SEEN)[0], actions)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_they_are_seeded_and_leave_global_random_state_alone(name):
+    def states():
+        return random.getstate(), str(np.random.get_state()), torch.get_rng_state().tolist()  # noqa: NPY002
+
+    before = states()
+    first, again, other = (small(name, seed=s).learn(128).predict(SEEN)[0] for s in (0, 0, 1))
+    assert states() == before
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("name", ["ppo", "ippo"])
+def test_ppo_bootstraps_through_truncation(name):
+    """With a huge value for every state, only an episode's last reward has it added."""
+    agent = small(name, MecConfig(horizon=4))
+    agent.model.policy.value_net.bias.data += 1e4
+    rewards = agent.learn(1).model.rollout_buffer.rewards
+    assert np.array_equal((rewards > 1e3).all(axis=1), np.arange(16) % 4 == 3)
+
+
+def test_sac_bootstraps_through_truncation():
+    buffer = small("sac", MecConfig(horizon=2)).learn(64).model.replay_buffer
+    assert buffer.dones.sum() == 32
+    assert not buffer._get_samples(np.arange(buffer.pos)).dones.any()
+
+
+def test_sb3_evaluates_a_q_agent():
+    agent = mec_agents.make("priced-q").learn(200)
+    env = Monitor(central())
+    env.reset(seed=0)
+    assert -evaluate_policy(agent, env, 2)[0] / 1000 == pytest.approx(cost_of(agent), rel=0.05)

@@ -1,0 +1,65 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, read_csv
+
+PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
+OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation")
+
+
+def run(*words, **options):
+    return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    copy = tmp_path / "source"
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs", "venv"))
+    return copy
+
+
+def wheel(source):
+    run(*PIP, "wheel", *OFFLINE, "--wheel-dir", source.parent, source)
+    return next(source.parent.glob("*.whl"))
+
+
+def git_url(source):
+    author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    for words in (("init", "-q"), ("add", "."), (*author, "commit", "-qm", "test")):
+        run("git", *words, cwd=source)
+    return f"git+{source.as_uri()}"
+
+
+def install(requirement, folder):
+    """Options for running it from there, ahead of the checkout's editable install."""
+    run(*PIP, "install", *OFFLINE, "--no-compile", "--target", folder / "site", requirement)
+    shutil.rmtree(folder / "source")
+    options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder / "site")}}
+    for name in ("mec_gym", "mec_agents", "mec_bench"):
+        found = f"import importlib.util; print(importlib.util.find_spec('{name}').origin)"
+        assert Path(run(sys.executable, "-c", found, **options).strip()).is_relative_to(folder)
+    return options
+
+
+@pytest.mark.parametrize("route", [wheel, git_url])
+def test_an_install_runs_outside_the_checkout(source, tmp_path, route):
+    options = install(route(source), tmp_path)
+    line = "compare --agents priced-q --steps 100 --episodes 4 --workers 1 --out a"
+    run(tmp_path / "site/bin/mec-gym", *line.split(), **options)
+    assert abs(float(read_csv(tmp_path / "a/results.csv")[0]["gap"])) < 0.05
+
+
+def test_it_runs_where_nothing_can_be_written_and_loads_no_heavy_library(source, tmp_path):
+    options = install(wheel(source), tmp_path)
+    blocked = tmp_path / "site/mec_gym/__pycache__"
+    blocked.touch()  # A file in a folder's place stops root too, which permissions do not.
+    options["env"] |= dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    script = (
+        "import sys, gymnasium; env = gymnasium.make('mec_gym:MecCentral-v0'); env.reset(seed=0); "
+        "env.step(env.action_space.sample()); print({'torch', 'matplotlib'} & set(sys.modules))"
+    )
+    assert run(sys.executable, "-c", script, **options).strip() == "set()"
