@@ -53,7 +53,10 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise ValueError(f"{path}, line {line}: not valid {encoding} text") from None
-        text = data.decode("cp1252", "replace")
+        text = data.decode("utf-8", "replace")
+        broken = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) <= 2 * broken:  # Not just a stray byte.
+            text = data.decode("cp1252", "replace")
     text = text.lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:

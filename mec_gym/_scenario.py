@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import re
 import tomllib
+import warnings
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -66,6 +67,8 @@ def load_scenario(scenario: str | PathLike[str] = "paper", **fields: Any) -> Mec
         values = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(_syntax_message(path, text, str(error))) from None
+    if not values:
+        warnings.warn(f"{path} sets nothing, so it is the scenario 'paper'", stacklevel=2)
     try:
         return from_dict(values, path.parent, fields)
     except ValueError as error:

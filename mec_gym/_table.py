@@ -17,6 +17,7 @@ from mec_gym._files import read_text
 
 SIZE_LIMIT = 64 * 2**20
 _HEADER_LINES = 100  # The header is looked for among this many.
+_DAYS = (36526, 73051)  # The years 2000 to 2099, as a spreadsheet counts days.
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: decimals, or thousands?
@@ -46,6 +47,11 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
         raise ValueError(f"{path}, line {line}: {error}") from None
 
 
+def _is_comment(row: list[str], width: int) -> bool:
+    """A full row that starts like ``#DIV/0!`` or ``#2`` is data."""
+    return row[0].lstrip().startswith("#" if len(row) < width else "# ")
+
+
 class Table:
     """The cells of the columns `names`. Errors give the file, the line and the cause."""
 
@@ -70,7 +76,7 @@ class Table:
         self.lines: list[int] = []
         self.cells: dict[str, list[str]] = {name: [] for name in names}
         for line, row in _rows(text, self._delimiter, path):
-            if line <= header_line or row == header or row[0].lstrip().startswith("#"):
+            if line <= header_line or row == header or _is_comment(row, width):
                 continue
             if len(row) < width or any(cell.strip() for cell in row[width:]):
                 hint = "; with decimal commas, separate the columns by ';'" * (
@@ -163,7 +169,14 @@ class Table:
         if missing.any():
             raise self.error(int(missing.argmax()), name, "is no time; every row needs one")
         if time_format is None and _NUMBER.fullmatch(self.cells[name][0]):
-            return self.numbers(name), False
+            values = self.numbers(name)
+            steps = np.diff(np.unique(values))
+            if steps.size and _DAYS[0] < values.min() < _DAYS[1] and np.median(steps) < 9e-4:
+                cause = (
+                    "looks like a spreadsheet's day number; save it as a date, or as seconds from 0"
+                )
+                raise self.error(0, name, cause)
+            return values, False
         moments = []
         for row, cell in enumerate(self.cells[name]):
             try:

@@ -1,6 +1,7 @@
 """Sources that replay a measured channel or a log of task arrivals."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -327,8 +328,8 @@ class ArrivalTrace(_Trace):
 
 
 def _label(text: object) -> str:
-    """A device's label without its letter case, or the decimals that a spreadsheet adds to 2."""
-    label = str(text).strip().casefold()
+    """A device's label without letter case, odd spaces, or the decimals a spreadsheet adds."""
+    label = " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
     match = re.fullmatch(r"0*([0-9]+)([.,]0*)?", label)
     return match[1] if match else label
 
@@ -340,6 +341,9 @@ def _device_numbers(
     if (absent := table.is_missing(name)).any():
         raise table.error(int(absent.argmax()), name, "is no device; every row needs one")
     labels = [_label(cell) for cell in table.cells[name]]
+    for row, label in enumerate(labels):
+        if "\ufffd" in label:
+            raise table.error(row, name, "has an unreadable byte; correct it or give the encoding")
     present = set(labels)
     if devices is not None:
         order = [_label(item) for item in devices] if isinstance(devices, list | tuple) else []

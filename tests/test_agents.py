@@ -71,6 +71,18 @@ def test_a_device_learns_from_its_own_stream_and_the_price_alone():
     assert np.array_equal(alone.theta, member.theta)
 
 
+@pytest.mark.parametrize(("queue", "work", "sent"), [(0, 0, 0), (3, 2.5, 0.5), (7, 4.5, 0.5)])
+def test_paper_q_clears_all_that_its_split_point_allows(queue, work, sent):
+    env = central(num_devices=1)
+    env.reset(seed=0)
+    gain = 1.5 * (2**10 - 1) / 0.2  # Full power carries half a task.
+    env.state = dataclasses.replace(env.state, device_queue=[queue * 1e10], channel_gain=[gain])
+    agent = mec_agents.make("paper-q", env.config, initial_power=1)
+    action = agent.predict(env._simulator.observe()[0])[0]
+    assert (action[0] + 1) * 2.5 == pytest.approx(work, abs=1e-5)
+    assert env.step(action)[-1]["offloaded_cycles"] / 1e10 == pytest.approx(sent, abs=1e-5)
+
+
 @pytest.mark.parametrize("member", ["wd_0", "server"])
 @pytest.mark.parametrize("true_gradient", [True, False])
 def test_paper_q_gradients_against_finite_differences(member, true_gradient):

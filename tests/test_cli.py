@@ -39,7 +39,12 @@ def test_compare_writes_what_is_needed_to_repeat_it(cli):
     assert status == 0
     assert "gap" in out
     rows = read_csv("a/results.csv")
-    assert [row["agent"] + row["seed"] for row in rows] == ["priced-q0", "priced-q1", "ppo0", "ppo1"]
+    assert [row["agent"] + row["seed"] for row in rows] == [
+        "priced-q0",
+        "priced-q1",
+        "ppo0",
+        "ppo1",
+    ]
     expected = evaluate(mec_agents.make("priced-q", "a/config.toml", 1).learn(20), episodes=4)
     for name in ("mean_cost", "ci95", "discounted_cost", "gap"):
         assert float(rows[1][name]) == pytest.approx(getattr(expected, name))

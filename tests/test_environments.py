@@ -21,7 +21,10 @@ import mec_gym
 
 # PettingZoo advises identical agents with numbered names. A server is neither.
 ADVICE = ("Agents have different", "Observations are different shapes", "We recommend agents")
-SOURCES = {"channel_source": mec_gym.GaussMarkovFading(), "arrival_source": mec_gym.BurstyArrivals()}
+SOURCES = {
+    "channel_source": mec_gym.GaussMarkovFading(),
+    "arrival_source": mec_gym.BurstyArrivals(),
+}
 VARIANTS = [{}, {"dynamics": "printed", "per_slot_rates": True}, {"scenario": "handset"}, SOURCES]
 
 

@@ -109,7 +109,9 @@ def test_channels_and_arrivals_ignore_actions(config, seed):
 
 def test_draws_follow_their_distributions_and_are_independent():
     probs, means = (0.1, 0.4, 0.9), np.array([50, 60, 70])
-    gains, arrivals = states(MecConfig(num_devices=3, arrival_prob=probs, mean_gain_db=means), 20000)
+    gains, arrivals = states(
+        MecConfig(num_devices=3, arrival_prob=probs, mean_gain_db=means), 20000
+    )
     fades = gains / 10 ** (means / 10)
     for k, prob in enumerate(probs):
         assert stats.kstest(fades[:, k], "expon").pvalue > 1e-3
@@ -150,7 +152,8 @@ def test_layout_is_uniform_in_the_disc_and_keeps_places_as_k_grows():
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs", "top"), [(_simd.expm1_in_place, np.expm1, 2.8), (_simd.log_in_place, np.log, 80)]
+    ("ours", "theirs", "top"),
+    [(_simd.expm1_in_place, np.expm1, 2.8), (_simd.log_in_place, np.log, 80)],
 )
 def test_simd_functions_match_the_c_library(ours, theirs, top):
     values = np.concatenate([np.logspace(-80, top, 50001), np.linspace(0.01, 3, 50001)])

@@ -26,7 +26,9 @@ def test_frames_show_who_sends(count):
         for power in (1, -1)
     )
     assert (sending.shape, sending.dtype) == ((448, 800, 3), np.uint8)
-    assert (sending == SENT_COLOUR).all(axis=2).sum() > (silent == SENT_COLOUR).all(axis=2).sum() + 500
+    assert (sending == SENT_COLOUR).all(axis=2).sum() > (silent == SENT_COLOUR).all(
+        axis=2
+    ).sum() + 500
 
 
 def test_text_shows_the_queues_and_transfers():

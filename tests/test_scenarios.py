@@ -73,6 +73,12 @@ def test_broken_files_name_the_line(tmp_path, text, cause):
         load_scenario(tmp_path / "s.toml")
 
 
+def test_an_empty_file_is_pointed_out(tmp_path):
+    (tmp_path / "s.toml").touch()
+    with pytest.warns(UserWarning, match="sets nothing"):
+        assert load_scenario(tmp_path / "s.toml") == MecConfig()
+
+
 def test_a_stored_configuration_holds_its_traces(tmp_path):
     (tmp_path / "snr.csv").write_text("snr\n1.5\n20\n")
     (tmp_path / "log.csv").write_text("time,device\n0.25,a\n3,b\n")

@@ -50,7 +50,9 @@ def test_a_users_source_reaches_every_environment():
     envs, team = gymnasium.make_vec("MecCentral-v0", 2, config=config), mec_gym.parallel_env(config)
     team.reset(seed=0)
     for observation in (envs.reset(seed=0)[0], team.state()):
-        assert mec_gym.decode_observation(config, observation).channel_gain == pytest.approx(1, 1e-5)
+        assert mec_gym.decode_observation(config, observation).channel_gain == pytest.approx(
+            1, 1e-5
+        )
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,9 @@ def test_gauss_markov_keeps_the_exponential_law_and_adds_its_correlation():
 
 
 def test_bursts_keep_the_mean_and_last_as_stated():
-    counts = states(MecConfig(num_devices=200, arrival_source=BurstyArrivals()), 1500)[1].sum(axis=2)
+    counts = states(MecConfig(num_devices=200, arrival_source=BurstyArrivals()), 1500)[1].sum(
+        axis=2
+    )
     assert counts.mean() == pytest.approx(2, rel=0.015)
     # Means of 1 and 4 tasks a block, a third of the time in bursts, and a decay of 1 - 1/10 - 1/20.
     covariance = np.cov(counts[3:].ravel(), counts[:-3].ravel())[0, 1]
@@ -117,7 +121,10 @@ def test_fading_and_random_starts_follow_the_seed():
 @pytest.mark.parametrize(
     "data",
     [
-        *(CLEAN.encode(e) for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
+        *(
+            CLEAN.encode(e)
+            for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")
+        ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -141,7 +148,9 @@ def test_a_lone_column_with_decimal_commas(csv):
 def test_missing_values_are_held_with_a_warning(csv):
     path = csv("t,snr\n0,-\n1,5\n2,\n3,7\n")
     with pytest.warns(UserWarning, match=r"line 2.*2 in all"):
-        assert ChannelTrace.from_csv(path, "snr", time_column="t").snr_db.T.tolist() == [[5, 5, 5, 7]]
+        assert ChannelTrace.from_csv(path, "snr", time_column="t").snr_db.T.tolist() == [
+            [5, 5, 5, 7]
+        ]
     with pytest.raises(ValueError, match=r"line 2.*missing"):
         ChannelTrace.from_csv(path, "snr", time_column="t", missing="error")
 
@@ -163,6 +172,8 @@ def test_missing_values_are_held_with_a_warning(csv):
         ("t;snr\n999;1\n1.000;2", "line 3.*thousands"),
         ('t,snr\n999,1\n"1,000",2', "line 3.*thousands"),
         ("t,snr\n01/02/2024 10:00:00,1", "line 2.*time_format"),
+        ("t,snr\n0,1\n#DIV/0!,2", "line 3: '#DIV/0!'"),
+        ("t,snr\n45352.41666,1\n45352.41668,2", "line 2.*day number"),
         ('t,snr,note\n0,1,"oops\n1,2,a\n2,3,b', "line 2.*quotation"),
     ],
 )
@@ -183,6 +194,13 @@ def test_an_arrival_log_keeps_every_task(csv):
     assert slots(ArrivalTrace.from_csv(path, at_end="stop"), 4, num_devices=2) == [[7], [3, 3]]
     only = ArrivalTrace.from_csv(path, devices=["wd2"], duration_s=2)
     assert slots(only, 4, num_devices=2) == [[7], [17]]
+
+
+def test_a_device_keeps_its_name_through_odd_spaces_but_not_through_broken_bytes(csv):
+    log = "device,time\n#é 1,0\n#É\xa0 1,1\n#é 1,2\n"
+    assert ArrivalTrace.from_csv(csv(log)).series.tolist() == [0, 0, 0]
+    with pytest.raises(ValueError, match="line 5.*unreadable byte"):
+        ArrivalTrace.from_csv(csv(log.encode() + b"#\xff 1,3"))
 
 
 def test_numbered_devices_keep_their_place_and_dates_count_from_the_first(csv):

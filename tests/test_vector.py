@@ -13,7 +13,10 @@ import mec_gym
 from mec_gym.sb3 import MecVecEnv
 
 ID = "MecCentral-v0"
-SOURCES = {"channel_source": mec_gym.GaussMarkovFading(), "arrival_source": mec_gym.BurstyArrivals()}
+SOURCES = {
+    "channel_source": mec_gym.GaussMarkovFading(),
+    "arrival_source": mec_gym.BurstyArrivals(),
+}
 
 
 def assert_same_info(ours, theirs):

@@ -27,10 +27,10 @@ class DeepSettings(Settings):
     normalize_observations: bool = True
     normalize_rewards: bool = True
     # Training episodes are cut to this, so that an early, poor policy's queues do not run away.
-    episode_blocks: int = setting(200, 1, 10**12)
+    episode_blocks: int = setting(50, 1, 10**12)
     # Where the untrained policy's power outputs start. Only the power needed is spent, so a high
     # budget costs little, and from a low one the policy seldom sees what offloading gains.
-    initial_power: float = setting(1.0, -5.0, 5.0)
+    initial_power: float = setting(2.0, -5.0, 5.0)
     relu: bool = True  # False: tanh
 
 
@@ -108,7 +108,11 @@ class DeepAgent(Agent):
 
     def _network(self) -> dict[str, Any]:
         activation = torch.nn.ReLU if self.settings.relu else torch.nn.Tanh
-        return {"net_arch": [self.settings.width] * 2, "activation_fn": activation}
+        return {
+            "net_arch": [self.settings.width] * 2,
+            "activation_fn": activation,
+            "optimizer_kwargs": {"eps": 1e-5, "fused": True},
+        }
 
     def _learn(self, steps: int, callback: Callback) -> None:
         seed = training_seed(self.seed, self.steps, 5)

@@ -24,9 +24,9 @@ from mec_gym._spaces import read_device
 class PaperSettings(Settings):
     """The paper gives only `tolerance`. The rest come from ``mec-gym tune paper-q``."""
 
-    step_size: float = setting(0.1, 1e-9, 10.0)
+    step_size: float = setting(0.001, 1e-9, 10.0)
     step_blocks: float = setting(100.0, 1.0, 1e9)  # step t is step_size / (1 + t / step_blocks)
-    initial_power: float = setting(0.5, 0.0, 1.0)  # share of the limit
+    initial_power: float = setting(1.0, 0.0, 1.0)  # share of the limit
     initial_server_rate: float = setting(0.7, 0.0, 1.0)  # share of the limit
     tolerance: float = setting(1e-3, 0.0, 1.0)  # of the stop rule
     true_gradient: bool = False  # The printed action gradients have their sum's sign reversed.
@@ -99,7 +99,7 @@ def _follow_power(device: Device, power: float, observations: np.ndarray) -> np.
         queue, snr, _ = read_device(observations[i])
         share = largest_share(device, power * snr)
         whole = max(np.ceil(queue - device.max_tasks - share), 0.0)
-        work = max(queue - whole - share, 0.0) if whole < queue else device.max_tasks
+        work = max(queue - whole - share, 0.0) if whole < queue else queue  # up to the CPU's limit
         actions[i, :-1] = cpu_action(work, device.max_tasks)
         actions[i, -1] = 2 * np.log1p(power * (POWER_RANGE - 1)) / np.log(POWER_RANGE) - 1
     return actions

@@ -17,13 +17,14 @@ class PpoSettings(DeepSettings):
     """The defaults come from ``mec-gym tune ppo``."""
 
     discount: float = setting(0.9, 0.0, 1.0)  # the learner's own, not the configuration's
-    gae_lambda: float = setting(0.8, 0.0, 1.0)
-    learning_rate: float = setting(1e-3, 1e-9, 1.0)  # falls in a line, to 2% at the end
-    log_std_init: float = setting(-1.0, -10.0, 3.0)
-    num_envs: int = setting(64, 1, 2**20)
-    rollout_blocks: int = setting(64, 2, 2**20)  # for each environment
+    gae_lambda: float = setting(0.6, 0.0, 1.0)
+    learning_rate: float = setting(2e-3, 1e-9, 1.0)  # falls in a line, to 2% at the end
+    log_std_init: float = setting(-2.0, -10.0, 3.0)
+    entropy_weight: float = setting(0.005, 0.0, 10.0)
+    num_envs: int = setting(512, 1, 2**20)
+    rollout_blocks: int = setting(16, 2, 2**20)  # for each environment
     minibatches: int = setting(8, 1, 2**20)
-    epochs: int = setting(5, 1, 1000)
+    epochs: int = setting(3, 1, 1000)
     width: int = setting(64, 1, 2**14)  # of both hidden layers
 
 
@@ -35,7 +36,7 @@ class Ppo(DeepAgent):
 
     @classmethod
     def _default_steps(cls, config: MecConfig) -> int:
-        return 1_000_000
+        return 2_000_000
 
     def _output_layer(self) -> Any:
         return self.model.policy.action_net
@@ -51,6 +52,7 @@ class Ppo(DeepAgent):
             n_epochs=own.epochs,
             gamma=own.discount,
             gae_lambda=own.gae_lambda,
+            ent_coef=own.entropy_weight,
             policy_kwargs=self._network() | {"log_std_init": own.log_std_init},
             device="cpu",
         )

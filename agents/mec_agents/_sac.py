@@ -20,6 +20,7 @@ class SacSettings(DeepSettings):
     discount: float = setting(0.9, 0.0, 1.0)  # the learner's own, not the configuration's
     learning_rate: float = setting(1e-3, 1e-9, 1.0)
     initial_entropy_weight: float = setting(0.02, 1e-9, 100.0)
+    target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
     num_envs: int = setting(8, 1, 2**20)
     updates: int = setting(1, 1, 1000)  # after each step of all the environments
     batch_size: int = setting(256, 1, 2**20)
@@ -52,6 +53,7 @@ class Sac(DeepAgent):
             learning_starts=own.warm_up,
             batch_size=own.batch_size,
             gamma=own.discount,
+            tau=own.target_rate,
             gradient_steps=own.updates,
             ent_coef=f"auto_{own.initial_entropy_weight}",
             policy_kwargs=self._network(),

@@ -58,7 +58,17 @@ def _plan(scale: Scale) -> dict[str, list[Run]]:
         ]
 
     plans = (
-        runs({"num_devices": 4}, steps=scale.blocks, trace=True, curve=True),
+        [
+            run
+            for agent in _AGENTS
+            for run in runs(
+                *({"num_devices": 4}, [agent], scale.blocks),
+                # With its stop rule on, there would be no change of weights to show.
+                settings={"tolerance": 0} if agent == "paper-q" else None,
+                trace=True,
+                curve=True,
+            )
+        ],
         runs({"num_devices": 20}, steps=scale.blocks, trace=True),
         [r for p in scale.arrival_probs for r in runs({"num_devices": 50, "arrival_prob": p})],
         [r for count in scale.devices for r in runs({"num_devices": count})],

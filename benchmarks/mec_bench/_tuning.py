@@ -30,7 +30,38 @@ def _each(name: str, *values: Any) -> list[dict[str, Any]]:
     return [{name: value} for value in values]
 
 
-SEARCHES: dict[str, Search] = {}
+SEARCHES = {
+    "paper-q": Search(
+        {"step_size": 0.1, "step_blocks": 100, "initial_power": 0.5, "initial_server_rate": 0.7},
+        [
+            _each("step_size", 0.001, 0.003, 0.01, 0.03, 0.3, 1.0),
+            _each("initial_server_rate", 0.5, 0.85, 1.0),
+            _each("initial_power", 0.01, 0.1, 1.0),
+            _each("step_blocks", 10, 1000),
+        ],
+        seeds=5,
+    ),
+    "ppo": Search(
+        {
+            "discount": 0.9,
+            "normalize_observations": False,
+            "normalize_rewards": True,
+            "log_std_init": -2.0,
+            "initial_power": 2.0,
+            "minibatches": 8,
+            "learning_rate": 2e-3,
+            "width": 64,
+            "relu": False,
+        },
+        [
+            _each("discount", 0.95, 0.99),
+            [{"normalize_observations": True}, {"normalize_rewards": False}],
+            [*_each("log_std_init", -1.0, -2.5), {"initial_power": 0.0}],
+            [*_each("minibatches", 2, 16), {"learning_rate": 5e-3}],
+            [*_each("width", 32, 128), {"relu": True}],
+        ],
+    ),
+}
 
 
 def tune(agent: str, config: MecConfig, steps: int | None, launch: Launch) -> None:
