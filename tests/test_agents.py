@@ -6,10 +6,10 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import REFERENCE, central, cost_of, split_action
 
 import mec_agents
 import mec_gym
+from helpers import REFERENCE, central, cost_of, split_action
 from mec_agents import _hardware
 from mec_agents._device_learner import DeviceLearner
 from mec_agents._registry import DEEP_AGENTS

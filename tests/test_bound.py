@@ -2,10 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import REFERENCE, cost_of
 
 import mec_agents
 import mec_gym
+from helpers import REFERENCE, cost_of
 from mec_agents import NoBoundError, lower_bound
 from mec_bench import evaluate
 from mec_gym import MecConfig, load_scenario

@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import read_csv
 
 import mec_agents
 import mec_gym
+from helpers import read_csv
 from mec_bench import _csv, _reproduce, _tuning, evaluate
 
 SHORT = "--set horizon=20 num_devices=2"

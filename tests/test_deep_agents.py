@@ -3,11 +3,11 @@ import random
 import numpy as np
 import pytest
 import torch
-from helpers import central, cost_of
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 import mec_agents
+from helpers import central, cost_of
 from mec_gym import MecConfig
 
 SMALL = {

@@ -11,13 +11,13 @@ import pettingzoo.test
 import pytest
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from helpers import central, configs, random_actions, split_action
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 import mec_gym
+from helpers import central, configs, random_actions, split_action
 
 # PettingZoo advises identical agents with numbered names. A server is neither.
 ADVICE = ("Agents have different", "Observations are different shapes", "We recommend agents")

@@ -1,12 +1,12 @@
 import gymnasium
 import numpy as np
 import pytest
-from helpers import central
 from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import mec_agents
+from helpers import central
 from mec_bench import evaluate
 from mec_gym import MecConfig
 

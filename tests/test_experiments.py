@@ -7,8 +7,8 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import read_csv
 
+from helpers import read_csv
 from mec_bench._experiment import FailedRunsError, Launch, run_experiment
 from mec_bench._jobs import Run
 from mec_gym import MecConfig

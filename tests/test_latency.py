@@ -3,12 +3,12 @@ from collections import deque
 
 import numpy as np
 import pytest
-from helpers import central, configs, random_actions, split_action
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mec_agents
 import mec_gym
+from helpers import central, configs, random_actions, split_action
 from mec_bench import evaluate
 from mec_gym import ArrivalTrace, ChannelTrace, MecConfig
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from helpers import ROOT, read_csv
 
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")

@@ -2,12 +2,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import central, configs, random_actions, states
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import mec_gym
+from helpers import central, configs, random_actions, states
 from mec_gym import MecConfig, MecState, _config, _simd
 
 W = 1e10

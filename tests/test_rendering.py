@@ -3,10 +3,10 @@ import copy
 import gymnasium
 import numpy as np
 import pytest
-from helpers import central, split_action
 from PIL import Image
 
 import mec_gym
+from helpers import central, split_action
 
 SENT_COLOUR = (0xD5, 0x5E, 0x00)
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import tomli_w
-from helpers import central
 
 import mec_gym
+from helpers import central
 from mec_gym import MecConfig, load_scenario
 from mec_gym._scenario import to_dict
 

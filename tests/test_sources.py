@@ -1,10 +1,10 @@
 import gymnasium
 import numpy as np
 import pytest
-from helpers import states
 from scipy import stats
 
 import mec_gym
+from helpers import states
 from mec_gym import ArrivalTrace, BurstyArrivals, ChannelTrace, GaussMarkovFading, MecConfig
 
 CLEAN = "time,SNR é\n0,1.5\n1,-20.25\n2.5,30\n"

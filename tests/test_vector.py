@@ -6,10 +6,10 @@ import pytest
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
-from helpers import random_actions
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import mec_gym
+from helpers import random_actions
 from mec_gym.sb3 import MecVecEnv
 
 ID = "MecCentral-v0"

@@ -157,7 +157,7 @@ def make_parser() -> argparse.ArgumentParser:
     tune = command("tune", "repeat the search behind an agent's default settings")
     tune.add_argument("agent", choices=["paper-q", "ppo", "sac"])
     _add_config(tune)
-    tune.add_argument("--steps", type=_count(1), help="blocks (default: the search's own)")
+    tune.add_argument("--steps", type=_count(1), help="blocks (default: the standard budget)")
     _add_launch(tune)
 
     speed = command("speed", "measure simulation speed against its targets")

@@ -61,6 +61,25 @@ SEARCHES = {
             [*_each("width", 32, 128), {"relu": True}],
         ],
     ),
+    "sac": Search(
+        {
+            "discount": 0.95,
+            "normalize_observations": True,
+            "normalize_rewards": True,
+            "initial_entropy_weight": 0.005,
+            "initial_power": 2.0,
+            "batch_size": 256,
+            "learning_rate": 1e-3,
+            "width": 64,
+        },
+        [
+            _each("discount", 0.9, 0.99),
+            [{"normalize_observations": False}, {"normalize_rewards": False}],
+            [{"initial_entropy_weight": 0.1}, {"initial_power": 0.0}],
+            [{"batch_size": 512}, {"learning_rate": 4e-4}],
+            _each("width", 32, 128),
+        ],
+    ),
 }
 
 
