@@ -52,6 +52,13 @@ def test_the_same_settings_work_elsewhere(config):
     assert cost_of(learned) < 1.01 * cost_of(solved)
 
 
+def test_a_server_with_dear_energy_keeps_up_with_a_flood():
+    config = MecConfig(num_devices=30, server_energy_weight=1e-3)
+    agent = mec_agents.make("parametric-q", config).learn()
+    # Serving all 30 tasks in every block would cost 0.04 * 30**3 in energy.
+    assert cost_of(agent, episodes=2) < 1080
+
+
 def test_a_device_learns_from_its_own_stream_and_the_price_alone():
     """Replays one device's stream to a learner built for a system that differs in all else."""
     config = dataclasses.replace(REFERENCE, arrival_prob=(0.2, 0.6, 0.4, 0.4))

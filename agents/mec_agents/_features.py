@@ -42,7 +42,8 @@ def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float) -> Basis:
     features -= features[0]
     # Values grow as the square of the queue. Unweighted, the long queues would decide the fit.
     weights = (1 + knots[anchors] / knee) ** -2
-    fit = np.linalg.pinv(features[anchors] * weights[:, None], rcond=1e-5) * weights
+    # A coarser cut-off flattens the fit at the top, and a queue that got there would run away.
+    fit = np.linalg.pinv(features[anchors] * weights[:, None], rcond=1e-8) * weights
     return Basis(knots, anchors, features, fit)
 
 

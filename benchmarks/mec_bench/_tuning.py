@@ -49,6 +49,7 @@ SEARCHES = {
             "log_std_init": -2.0,
             "initial_power": 2.0,
             "minibatches": 8,
+            "epochs": 3,
             "learning_rate": 2e-3,
             "width": 64,
             "relu": False,
@@ -59,6 +60,7 @@ SEARCHES = {
             [*_each("log_std_init", -1.0, -2.5), {"initial_power": 0.0}],
             [*_each("minibatches", 2, 16), {"learning_rate": 5e-3}],
             [*_each("width", 32, 128), {"relu": True}],
+            [{"minibatches": 32}, {"epochs": 6}],
         ],
     ),
     "sac": Search(
