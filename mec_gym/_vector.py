@@ -80,6 +80,7 @@ class MecVectorEnv(VectorEnv):
         self.single_action_space = _spaces.unit_box(_spaces.action_size(config))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._actions = np.zeros((self.num_envs, _spaces.action_size(config)))
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(self.num_envs, np.bool_)
 
@@ -136,7 +137,12 @@ class MecVectorEnv(VectorEnv):
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         self._simulator.require_started()
-        actions = _checks.array("actions", actions, self.action_space.shape)
+        shape = self._actions.shape
+        if not (
+            isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and actions.shape == shape
+        ):
+            actions = _checks.array("actions", actions, shape)
+        self._actions[:] = actions  # A new array each step would make a large batch fault pages in.
         waiting = self._ended
         any_waiting = waiting.any()
         if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -144,7 +150,7 @@ class MecVectorEnv(VectorEnv):
                 f"environment {waiting.argmax()} has ended and autoreset is disabled; "
                 "call reset(options={'reset_mask': truncations})"
             )
-        observations, totals = self._simulator.step(actions)
+        observations, totals = self._simulator.step(self._actions)
         for env, viewer in enumerate(self._viewers):
             viewer.record(self._simulator, env, -totals[0, env])
         if any_waiting:  # These took a step past their end with the rest; it is thrown away.

@@ -28,10 +28,6 @@ class DeepSettings(Settings):
     normalize_rewards: bool = True
     # Training episodes are cut to this, so that an early, poor policy's queues do not run away.
     episode_blocks: int = setting(50, 1, 10**12)
-    # Where the untrained policy's power outputs start. Only the power needed is spent, so a high
-    # budget costs little, and from a low one the policy seldom sees what offloading gains.
-    initial_power: float = setting(2.0, -5.0, 5.0)
-    relu: bool = True  # False: tanh
 
 
 @contextmanager

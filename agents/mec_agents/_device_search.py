@@ -135,14 +135,21 @@ def backup(
     """The Bellman target at each anchor position, for equally likely channels with `costs`."""
     forced = scheme in _FORCED
     targets = device.queue_weight * anchors / points
+    by_drop, sends = np.ascontiguousarray(costs.T), np.empty(len(costs))
     for arrivals, chance in enumerate(arrival_pmf):
         if chance == 0:
             continue
+        shift = arrivals * points
         for i, start in enumerate(anchors):
-            keep, _ = best_keep(device, table, points, float(start), arrivals * points)
+            keep, _ = best_keep(device, table, points, float(start), shift)
+            sends[:] = np.inf  # `best_send`, for all channels at once
+            for drop in range((start - 1) % points + 1, min(start + 1, len(by_drop)), points):
+                value = table[np.uint64(start - drop + shift)]
+                for channel in range(len(sends)):
+                    cost, least = by_drop[np.uint64(drop), channel] + value, sends[channel]
+                    sends[channel] = cost if cost < least else least
             total = 0.0
-            for channel in range(len(costs)):
-                send, _ = best_send(costs[channel], table, points, start, arrivals * points)
+            for send in sends:
                 total += send if send < (np.inf if forced else keep) else keep
             targets[i] += chance * total / len(costs)
     return targets

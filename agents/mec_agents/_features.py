@@ -44,7 +44,7 @@ def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float) -> Basis:
     weights = (1 + knots[anchors] / knee) ** -2
     # A coarser cut-off flattens the fit at the top, and a queue that got there would run away.
     fit = np.linalg.pinv(features[anchors] * weights[:, None], rcond=1e-8) * weights
-    return Basis(knots, anchors, features, fit)
+    return Basis(knots, anchors, np.asfortranarray(features), np.asfortranarray(fit))
 
 
 @lru_cache(maxsize=64)
@@ -67,12 +67,11 @@ def device_basis(top: float, knee: float, points: int) -> Basis:
 @jit
 def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """``matrix @ vector`` in a fixed order, so that results do not depend on BLAS threads."""
-    result = np.empty(len(matrix))
-    for i in range(len(matrix)):
-        total = 0.0
-        for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        result[i] = total
+    result = np.zeros(len(matrix))
+    for j in range(len(vector)):  # By columns, which vectorises for a matrix in Fortran order.
+        factor = vector[j]
+        for i in range(len(matrix)):
+            result[i] += matrix[i, j] * factor
     return result
 
 

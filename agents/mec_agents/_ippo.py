@@ -78,14 +78,14 @@ class _SharedDevice(Member):
 
 
 class Ippo(Ppo):
-    """A block gives K samples, so the standard budget is `ppo`'s divided by K."""
+    """A block gives K samples, and the standard budget is a million samples."""
 
     name = "ippo"
     _settings_type = IppoSettings
 
     @classmethod
     def _default_steps(cls, config: MecConfig) -> int:
-        return math.ceil(super()._default_steps(config) / config.num_devices)
+        return math.ceil(1_000_000 / config.num_devices)
 
     @property
     def members(self) -> dict[str, Any]:

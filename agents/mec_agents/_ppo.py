@@ -16,16 +16,20 @@ from mec_gym import MecConfig
 class PpoSettings(DeepSettings):
     """The defaults come from ``mec-gym tune ppo``."""
 
-    discount: float = setting(0.9, 0.0, 1.0)  # the learner's own, not the configuration's
+    discount: float = setting(0.99, 0.0, 1.0)  # the learner's own, not the configuration's
     gae_lambda: float = setting(0.6, 0.0, 1.0)
     learning_rate: float = setting(2e-3, 1e-9, 1.0)  # falls in a line, to 2% at the end
-    log_std_init: float = setting(-2.0, -10.0, 3.0)
+    log_std_init: float = setting(-1.0, -10.0, 3.0)
+    # Where the untrained policy's power outputs start. Only the power needed is spent, so a high
+    # budget costs little, and from a low one the policy seldom sees what offloading gains.
+    initial_power: float = setting(2.0, -5.0, 5.0)
     entropy_weight: float = setting(0.005, 0.0, 10.0)
     num_envs: int = setting(512, 1, 2**20)
     rollout_blocks: int = setting(16, 2, 2**20)  # for each environment
-    minibatches: int = setting(8, 1, 2**20)
+    minibatches: int = setting(32, 1, 2**20)
     epochs: int = setting(3, 1, 1000)
-    width: int = setting(64, 1, 2**14)  # of both hidden layers
+    width: int = setting(128, 1, 2**14)  # of both hidden layers
+    relu: bool = False  # False: tanh
 
 
 class Ppo(DeepAgent):
@@ -36,7 +40,7 @@ class Ppo(DeepAgent):
 
     @classmethod
     def _default_steps(cls, config: MecConfig) -> int:
-        return 2_000_000
+        return 3_000_000
 
     def _output_layer(self) -> Any:
         return self.model.policy.action_net

@@ -17,16 +17,18 @@ from mec_gym import MecConfig
 class SacSettings(DeepSettings):
     """The defaults come from ``mec-gym tune sac``."""
 
-    discount: float = setting(0.95, 0.0, 1.0)  # the learner's own, not the configuration's
+    discount: float = setting(0.99, 0.0, 1.0)  # the learner's own, not the configuration's
     learning_rate: float = setting(1e-3, 1e-9, 1.0)
     initial_entropy_weight: float = setting(0.005, 1e-9, 100.0)
+    initial_power: float = setting(0.0, -5.0, 5.0)  # as for `ppo`
     target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
     num_envs: int = setting(64, 1, 2**20)
     updates: int = setting(1, 1, 1000)  # after each step of all the environments
-    batch_size: int = setting(256, 1, 2**20)
+    batch_size: int = setting(512, 1, 2**20)
     buffer_size: int = setting(400_000, 1, 10**9)
     warm_up: int = setting(10_000, 0, 10**9)  # steps of random actions
     width: int = setting(64, 1, 2**14)  # of both hidden layers
+    relu: bool = True  # False: tanh
 
 
 class Sac(DeepAgent):

@@ -152,12 +152,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     _add_runs(command("leaderboard", "rank all agents on the standard scenarios"), "all", seeds=5)
     robustness = command("robustness", "compare agents under correlated fading and bursts")
-    _add_runs(robustness, "priced-q lyapunov ppo", seeds=3)
+    _add_runs(robustness, "priced-q lyapunov ppo", seeds=2)
 
     tune = command("tune", "repeat the search behind an agent's default settings")
     tune.add_argument("agent", choices=["paper-q", "ppo", "sac"])
     _add_config(tune)
-    tune.add_argument("--steps", type=_count(1), help="blocks (default: the standard budget)")
+    tune.add_argument("--steps", type=_count(1), help="blocks (default: the search's own)")
     _add_launch(tune)
 
     speed = command("speed", "measure simulation speed against its targets")

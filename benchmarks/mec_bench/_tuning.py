@@ -24,6 +24,7 @@ class Search:
     start: dict[str, Any]
     stages: list[list[dict[str, Any]]]
     seeds: int = 1
+    steps: int | None = None  # None: the agent's standard budget
 
 
 def _each(name: str, *values: Any) -> list[dict[str, Any]]:
@@ -62,6 +63,7 @@ SEARCHES = {
             [*_each("width", 32, 128), {"relu": True}],
             [{"minibatches": 32}, {"epochs": 6}],
         ],
+        steps=2_000_000,
     ),
     "sac": Search(
         {
@@ -91,7 +93,7 @@ def tune(agent: str, config: MecConfig, steps: int | None, launch: Launch) -> No
     for stage, changes in enumerate([[{}, *search.stages[0]], *search.stages[1:]], 1):
         runs = [
             Run.plan(
-                *(config, agent, _FIRST_TRAINING_SEED + seed, steps, best | change),
+                *(config, agent, _FIRST_TRAINING_SEED + seed, steps or search.steps, best | change),
                 episodes=_EPISODES,
                 first_seed=FIRST_TUNING_SEED,
                 labels={"stage": stage, "change": json.dumps(change)},
