@@ -135,21 +135,27 @@ def backup(
     """The Bellman target at each anchor position, for equally likely channels with `costs`."""
     forced = scheme in _FORCED
     targets = device.queue_weight * anchors / points
-    by_drop, sends = np.ascontiguousarray(costs.T), np.empty(len(costs))
+    # This is the learners' inner loop. It is `best_keep` and `best_send` without their choices.
+    cube, stride = device.cube / points**3, _keep_stride(device, points)
+    reach = device.max_tasks * points
+    energy = cube * np.arange(int(min(reach + 1, anchors[-1])) + 1.0) ** 3
     for arrivals, chance in enumerate(arrival_pmf):
         if chance == 0:
             continue
         shift = arrivals * points
         for i, start in enumerate(anchors):
-            keep, _ = best_keep(device, table, points, float(start), shift)
-            sends[:] = np.inf  # `best_send`, for all channels at once
-            for drop in range((start - 1) % points + 1, min(start + 1, len(by_drop)), points):
-                value = table[np.uint64(start - drop + shift)]
-                for channel in range(len(sends)):
-                    cost, least = by_drop[np.uint64(drop), channel] + value, sends[channel]
-                    sends[channel] = cost if cost < least else least
-            total = 0.0
-            for send in sends:
+            floor, keep, total = max(start - reach, 0.0), np.inf, 0.0
+            if stride == 1:
+                keep = cube * (start - floor) ** 3 + _value(table, floor + shift)
+            for j in range(int(np.ceil(floor / stride)) * stride, start + 1, stride):
+                cost = energy[np.uint64(start - j)] + table[np.uint64(j + shift)]
+                keep = cost if cost < keep else keep
+            first, last = (start - 1) % points + 1, min(start + 1, costs.shape[1])
+            for channel in range(len(costs)):
+                send, drop = np.inf, first
+                while drop < last:
+                    cost = costs[channel, np.uint64(drop)] + table[np.uint64(start - drop + shift)]
+                    send, drop = cost if cost < send else send, drop + points
                 total += send if send < (np.inf if forced else keep) else keep
             targets[i] += chance * total / len(costs)
     return targets
