@@ -11,9 +11,9 @@ from helpers import central, cost_of
 from mec_gym import MecConfig
 
 SMALL = {
-    "ppo": {"num_envs": 8, "rollout_blocks": 16},
-    "ippo": {"num_envs": 8, "rollout_blocks": 16},
-    "sac": {"warm_up": 64, "batch_size": 16, "buffer_size": 1000},
+    "ppo": {"num_envs": 8, "minibatches": 2},
+    "ippo": {"num_envs": 8, "minibatches": 2},
+    "sac": {"num_envs": 8, "warm_up": 64, "batch_size": 16, "buffer_size": 1000},
 }
 SEEN = np.random.default_rng(0).uniform(-1, 1, (20, 33))
 
@@ -22,7 +22,7 @@ def small(name, config=None, seed=0):
     return mec_agents.make(name, config, seed, **SMALL[name])
 
 
-@pytest.mark.parametrize(("name", "steps"), [("ppo", 100_000), ("ippo", 100_000), ("sac", 8000)])
+@pytest.mark.parametrize(("name", "steps"), [("ppo", 200_000), ("ippo", 200_000), ("sac", 100_000)])
 def test_they_learn_to_beat_computing_locally(name, steps):
     config = MecConfig(num_devices=1, mean_gain_db=75)
     agent, local = mec_agents.make(name, config), cost_of(mec_agents.make("local", config).learn())

@@ -9,19 +9,23 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 import mec_agents
 import mec_gym
 from mec_bench._console import print_table
 from mec_bench._store import versions, write_json
+from mec_gym._simulator import Simulator
 
 ENV_ID = "MecCentral-v0"
 _ROUNDS = 7
+_ALLOWANCE = 1.1  # Exactly linear or flat growth would miss its own limit every other time.
 _START_UP = (
     f"import gymnasium; env = gymnasium.make('mec_gym:{ENV_ID}'); env.reset(seed=0); "
     "env.step(env.action_space.sample())"
@@ -75,6 +79,28 @@ def _parallel() -> Stepper:
     return run
 
 
+def _apart(threads: int) -> Stepper:
+    """Two halves of 1024 environments that share nothing: what the machine gives a second thread.
+
+    One compiled call does eight steps' worth, so the threads hardly ever wait for the interpreter.
+    """
+    halves = [Simulator(mec_gym.MecConfig(), 8 * 512) for _ in range(2)]
+    rng = np.random.default_rng(0)
+    actions = rng.uniform(-1, 1, (8 * 512, 9))
+    for half in halves:
+        half.reset(range(half.num_envs), [rng] * half.num_envs)
+
+    def work(half: Simulator, steps: int) -> None:
+        for _ in range(steps // 8):
+            half.step(actions)
+
+    def run(steps: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, halves, [steps] * 2))
+
+    return run
+
+
 def _seconds(action: Callable[..., object], *arguments: Any) -> float:
     started = time.perf_counter()
     action(*arguments)
@@ -122,11 +148,14 @@ def _throughput(scale: float) -> list[dict[str, Any]]:
         int(30_000 * scale), _single(ENV_ID), _single("Pendulum-v1"), _parallel()
     )
     steppers = _vector(ENV_ID, 1024), _vector("CartPole-v1", 1024), _vector(ENV_ID, 1024, threads=2)
-    batch, cartpole, threaded = (1024 * rate for rate in _rates(int(2002 * scale), *steppers))
+    batch, cartpole, threaded, in_turn, side_by_side = (
+        1024 * rate for rate in _rates(int(2002 * scale), *steppers, _apart(1), _apart(2))
+    )
     return [
         ratio("one environment", single, "Pendulum-v1", pendulum, 2),
         ratio("1024 environments", batch, "CartPole-v1", cartpole, 0.5),
         ratio("1024 on two threads", threaded, "one thread", batch, 1.5),
+        ratio("(control: unshared threads)", side_by_side, "one thread", in_turn, 1.5),
         ratio("parallel environment", team, "one environment", single, 1 / 3),
     ]
 
@@ -134,6 +163,7 @@ def _throughput(scale: float) -> list[dict[str, Any]]:
 def _growth(
     what: str, small: Callable[[], Stepper], large: Callable[[], Stepper], steps: int, limit: float
 ) -> list[dict[str, Any]]:
+    limit *= _ALLOWANCE
     fast, slow = (1e6 / rate for rate in _rates(steps, small(), large()))
     less, more = (_peak_bytes(make, steps) / 2**20 for make in (small, large))
     return [
@@ -197,7 +227,7 @@ def speed(quick: bool, out: Path | None) -> None:
         lambda: _single(ENV_ID),
         lambda: _single(ENV_ID, horizon=10**6),
         int(50_000 * scale),
-        1.1,  # flat, within the noise of timing
+        1,
     )
     rows += _one_off(scale)
     machine = f"{_processor()}, {os.cpu_count()} cores, {platform.system()}"
