@@ -114,13 +114,15 @@ def draw_gaps(axis: Axes, rows: Sequence[Row]) -> None:
     """A bar for each agent's gap to the bound, best on top."""
     rows = sorted(rows, key=lambda row: row["gap"], reverse=True)
     gaps = np.array([100 * row["gap"] for row in rows])
-    limit = min(max(gaps.max(), 1.0), 100.0)  # A longer bar is cut off, and keeps its number.
+    limit = min(max(gaps.max(), 1.0), 100.0)  # A longer bar is cut off and hatched.
     bars = axis.barh(
         [row["agent"] for row in rows],
         np.minimum(gaps, limit),
         color=[style(row["agent"])["color"] for row in rows],
     )
     for bar, gap in zip(bars, gaps, strict=True):
+        if gap > limit:
+            bar.set(hatch="///", edgecolor="white")
         place = max(bar.get_width(), 0) + 0.02 * limit, bar.get_y() + bar.get_height() / 2
         axis.text(*place, f"{gap:+,.1f}%", va="center", fontsize=8)
     axis.set(xlim=(-0.02 * limit, 1.3 * limit), xlabel="gap to the lower bound (%)")
