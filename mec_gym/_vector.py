@@ -22,7 +22,7 @@ _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 
 def _info(parts: np.ndarray, mask: np.ndarray) -> dict[str, Any]:
     info = dict(zip(INFO_KEYS, parts, strict=True))
-    info.update(zip(_MASK_KEYS, np.tile(mask, (len(parts), 1)), strict=True))
+    info.update(zip(_MASK_KEYS, mask[None].repeat(len(parts), 0), strict=True))
     return info
 
 
@@ -83,6 +83,8 @@ class MecVectorEnv(VectorEnv):
         self._actions = np.zeros((self.num_envs, _spaces.action_size(config)))
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(self.num_envs, np.bool_)
+        self._all = ~self._ended
+        self._blocks_left = 0  # until the first of the episodes ends
 
     @property
     def config(self) -> MecConfig:
@@ -128,6 +130,7 @@ class MecVectorEnv(VectorEnv):
         envs = np.flatnonzero(mask).tolist()
         observations = self._simulator.reset(envs, [self._generators[env] for env in envs])
         self._ended = self._ended & ~mask
+        self._blocks_left = self.config.horizon - int(self._simulator.blocks.max())
         if self._viewers:
             for env in envs:
                 self._viewers[env].record(self._simulator, env, None)
@@ -144,7 +147,7 @@ class MecVectorEnv(VectorEnv):
             actions = _checks.array("actions", actions, shape)
         self._actions[:] = actions  # A new array each step would make a large batch fault pages in.
         waiting = self._ended
-        any_waiting = waiting.any()
+        any_waiting = self._blocks_left <= 0
         if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeededError(
                 f"environment {waiting.argmax()} has ended and autoreset is disabled; "
@@ -153,6 +156,10 @@ class MecVectorEnv(VectorEnv):
         observations, totals = self._simulator.step(self._actions)
         for env, viewer in enumerate(self._viewers):
             viewer.record(self._simulator, env, -totals[0, env])
+        self._blocks_left -= 1
+        if self._blocks_left > 0:  # The usual step: no episode ends or starts.
+            never = np.zeros((2, self.num_envs), np.bool_)
+            return observations, totals[0], never[0], never[1], _info(totals[1:], self._all)
         if any_waiting:  # These took a step past their end with the rest; it is thrown away.
             observations = self._restart(waiting)
             totals[:, waiting] = 0.0
