@@ -1,6 +1,6 @@
 """`expm1` and `log` over a buffer, in a form that LLVM turns into SIMD code.
 
-Numba calls the C library once per element, which would be the largest cost of a batched step.
+Numba would call the C library once per element, which cannot be vectorised.
 These series agree with it to 1e-15, relative.
 """
 
