@@ -29,8 +29,8 @@ def _detect(data: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
-    """A file's text with ``\\n`` line ends.
+def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, bool]:
+    """A file's text with ``\\n`` line ends, and whether its code page is a guess.
 
     Without `encoding`, it is UTF-8, UTF-16 or UTF-32 where the bytes say so, and otherwise
     Windows-1252. That guess cannot change a number: digits are the same in every code page.
@@ -44,7 +44,7 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
         raise ValueError(f"{path} is over the size limit of {limit // 2**20} MiB; shorten it")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a spreadsheet or an archive; save it as plain text")
-    encoding = encoding or _detect(data)
+    encoding, guessed = encoding or _detect(data), False
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -56,13 +56,13 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
         text = data.decode("utf-8", "replace")
         broken = text.count("\ufffd")
         if len(text) - len(text.encode("ascii", "ignore")) <= 2 * broken:  # Not just a stray byte.
-            text = data.decode("cp1252", "replace")
+            text, guessed = data.decode("cp1252", "replace"), True
     text = text.lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, line {line}: a zero byte; the file is damaged or not text")
-    return text
+    return text, guessed
 
 
 @contextmanager

@@ -62,7 +62,7 @@ def load_scenario(scenario: str | PathLike[str] = "paper", **fields: Any) -> Mec
     if not path.suffix and len(path.parts) < 2 and not path.is_file():
         raise ValueError(_checks.unknown("scenario", scenario, SCENARIOS) + " (or a TOML file)")
     _checks.check_names("field", fields, _FIELDS)
-    text = read_text(path, SIZE_LIMIT).replace("\xa0", " ")
+    text = read_text(path, SIZE_LIMIT)[0].replace("\xa0", " ")
     try:
         values = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

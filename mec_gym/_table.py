@@ -65,7 +65,7 @@ class Table:
         self._decimal = (
             decimal if decimal is None else _checks.choice("decimal", decimal, (".", ","))
         )
-        text = read_text(path, SIZE_LIMIT, encoding)
+        text, self.guessed_code_page = read_text(path, SIZE_LIMIT, encoding)
         self._delimiter, header_line, header = self._find_header(text, names)
         plain = [_plain(cell) for cell in header]
         for name in names:

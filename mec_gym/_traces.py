@@ -360,5 +360,11 @@ def _device_numbers(
         order = sorted(
             present, key=lambda text: (re.sub(r"\d+", lambda m: m[0].zfill(30), text), text)
         )
+        if table.guessed_code_page and len(order) > 1 and not "".join(order).isascii():
+            warnings.warn(
+                f"{table.path} is read as Windows-1252, which orders its devices as "
+                f"{_checks.brief(order)}; if those names look wrong, give its encoding",
+                stacklevel=3,
+            )
     index = {label: k for k, label in enumerate(order)}
     return np.array([index.get(label, -1) for label in labels]), len(order)

@@ -203,6 +203,14 @@ def test_a_device_keeps_its_name_through_odd_spaces_but_not_through_broken_bytes
         ArrivalTrace.from_csv(csv(log.encode() + b"#\xff 1,3"))
 
 
+def test_a_guessed_code_page_that_orders_the_devices_is_pointed_out(csv):
+    path = csv("device,time\nДядя,0\ntablet,1\n".encode("cp1251"))
+    with pytest.warns(UserWarning, match="give its encoding"):
+        ArrivalTrace.from_csv(path)
+    trace = ArrivalTrace.from_csv(path, encoding="cp1251", devices=["Дядя", "tablet"])
+    assert trace.times_s.tolist() == [0, 1]
+
+
 def test_numbered_devices_keep_their_place_and_dates_count_from_the_first(csv):
     path = csv("time,device\n2024-05-01 12:00:01,2\n2024-05-01 12:00:00,0\n")
     assert slots(ArrivalTrace.from_csv(path), 3, num_devices=3) == [[0], [], [10]]

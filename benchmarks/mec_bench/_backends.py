@@ -118,7 +118,10 @@ def on_ray(jobs: Sequence[Job], address: str) -> Iterator[Outcome]:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     ray = _checks.require("ray", "ray")
     _check_reachable(address)
-    ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+    try:
+        ray.init(address=address, logging_level="ERROR", log_to_driver=False)
+    except (RuntimeError, ray.exceptions.RayError) as error:  # no token, or another Ray version
+        raise ConnectionError(f"cannot join the Ray cluster at {address}: {error}") from None
     try:
         remote = ray.remote(num_cpus=1)(attempt)
         pending = {remote.remote(job): job for job in jobs}
