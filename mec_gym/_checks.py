@@ -93,6 +93,13 @@ def finite(name: str, values: np.ndarray) -> np.ndarray:
     return values
 
 
+def newer_format(path: object, version: object, known: int) -> ValueError:
+    return ValueError(
+        f"{path} has format version {version}, newer than this mec-gym reads ({known}); "
+        "upgrade mec-gym"
+    )
+
+
 def check_memory(what: str, size: float, fix: str) -> None:
     """Refuse `size` bytes before they are allocated, if the machine cannot hold them."""
     if size < 2**27:

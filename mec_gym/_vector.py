@@ -82,8 +82,7 @@ class MecVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._actions = np.zeros((self.num_envs, _spaces.action_size(config)))
         self._generators: dict[int, np.random.Generator] = {}
-        self._ended = np.zeros(self.num_envs, np.bool_)
-        self._all = ~self._ended
+        self._all = np.ones(self.num_envs, np.bool_)
         self._blocks_left = 0  # until the first of the episodes ends
 
     @property
@@ -129,7 +128,6 @@ class MecVectorEnv(VectorEnv):
     def _restart(self, mask: np.ndarray) -> np.ndarray:
         envs = np.flatnonzero(mask).tolist()
         observations = self._simulator.reset(envs, [self._generators[env] for env in envs])
-        self._ended = self._ended & ~mask
         self._blocks_left = self.config.horizon - int(self._simulator.blocks.max())
         if self._viewers:
             for env in envs:
@@ -146,11 +144,11 @@ class MecVectorEnv(VectorEnv):
         ):
             actions = _checks.array("actions", actions, shape)
         self._actions[:] = actions  # A new array each step would make a large batch fault pages in.
-        waiting = self._ended
         any_waiting = self._blocks_left <= 0
+        running = self._simulator.blocks < self.config.horizon if any_waiting else self._all
         if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeededError(
-                f"environment {waiting.argmax()} has ended and autoreset is disabled; "
+                f"environment {running.argmin()} has ended and autoreset is disabled; "
                 "call reset(options={'reset_mask': truncations})"
             )
         observations, totals = self._simulator.step(self._actions)
@@ -159,12 +157,11 @@ class MecVectorEnv(VectorEnv):
         self._blocks_left -= 1
         if self._blocks_left > 0:  # The usual step: no episode ends or starts.
             never = np.zeros((2, self.num_envs), np.bool_)
-            return observations, totals[0], never[0], never[1], _info(totals[1:], self._all)
+            return observations, totals[0], never[0], never[1], _info(totals[1:], running)
         if any_waiting:  # These took a step past their end with the rest; it is thrown away.
-            observations = self._restart(waiting)
-            totals[:, waiting] = 0.0
+            observations = self._restart(~running)
+            totals[:, ~running] = 0.0
         truncations = self._simulator.blocks >= self.config.horizon
-        self._ended = truncations.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncations.any():
             final = np.full(self.num_envs, None, object)
             for env in np.flatnonzero(truncations).tolist():
@@ -175,7 +172,7 @@ class MecVectorEnv(VectorEnv):
             info["_final_info"] = truncations.copy()
             observations = self._restart(truncations)
         else:
-            info = _info(totals[1:], ~waiting)
+            info = _info(totals[1:], running)
         return observations, totals[0], np.zeros(self.num_envs, np.bool_), truncations, info
 
     def render(self) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import mec_gym
+from mec_gym import _checks
 from mec_gym._files import atomic_open
 
 FORMAT = "mec-gym agent"
@@ -45,8 +46,5 @@ def read(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarra
     if not ours:
         raise damaged(path, "it has another format")
     if newer:
-        raise ValueError(
-            f"{path} has format version {header['format_version']}, newer than this mec-gym reads "
-            f"({FORMAT_VERSION}); upgrade mec-gym"
-        )
+        raise _checks.newer_format(path, header["format_version"], FORMAT_VERSION)
     return header, arrays

@@ -108,10 +108,11 @@ def simulate(
                 own[1] -= config.discount**block * rewards
                 if tally is not None:
                     tally.joules += float(sum(info[key].sum() for key in _JOULES))
-            for index in range(envs.num_envs if tracking else 0):
+            if tally is None:
+                continue
+            for index in range(envs.num_envs):
                 log = envs.tasks(index)
-                if tally is not None:
-                    tally.add(log)
+                tally.add(log)
                 if write:
                     write(task_rows(first + index, log))
     return Evaluation(

@@ -13,6 +13,7 @@ from mec_bench import _backends
 from mec_bench._console import note, progress_bars
 from mec_bench._jobs import BoundJob, Job, Result, Run
 from mec_bench._store import Store, identity
+from mec_gym import MecConfig
 
 
 class FailedRunsError(RuntimeError):
@@ -34,13 +35,14 @@ class Results:
     folder: Path
     by_key: dict[str, Result]
     failures: list[str]
+    bound_keys: dict[MecConfig, str]
 
     def of(self, runs: Sequence[Run]) -> Iterator[tuple[Run, Result]]:
         """The runs that finished, with their results."""
         return ((run, self.by_key[run.key]) for run in runs if run.key in self.by_key)
 
     def bound(self, run: Run) -> Result:
-        return self.by_key.get(BoundJob(run.config).key, {"cost": None, "reason": "no bound"})
+        return self.by_key.get(self.bound_keys[run.config], {"cost": None, "reason": "no bound"})
 
     def finish(self) -> None:
         print(f"Results are in {self.folder}")
@@ -64,7 +66,7 @@ def run_experiment(
     if done:
         note(f"Resuming {folder}: {len(done)} of {len(jobs)} jobs are done.")
     failures = _run(todo, store, done, launch) if todo else []
-    return Results(folder, done, failures)
+    return Results(folder, done, failures, {job.config: job.key for job in bounds})
 
 
 def _run(todo: list[Job], store: Store, done: dict[str, Result], launch: Launch) -> list[str]:
@@ -73,10 +75,11 @@ def _run(todo: list[Job], store: Store, done: dict[str, Result], launch: Launch)
     overall = bars.add_task("all jobs", total=len(todo))
 
     def show(job: Job, count: int) -> None:
-        if job.size and job.key not in tasks:
+        if not job.size:
+            return
+        if job.key not in tasks:
             tasks[job.key] = bars.add_task(job.title, total=job.size)
-        if job.size:
-            bars.update(tasks[job.key], completed=min(count, job.size))
+        bars.update(tasks[job.key], completed=min(count, job.size))
 
     outcomes: Any = (
         _backends.on_ray(todo, launch.ray)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mec_bench._jobs import Job, Result, digest
+from mec_gym import _checks
 from mec_gym._files import atomic_open
 
 FORMAT_VERSION = 1
@@ -40,10 +41,7 @@ def _read_json(path: Path, needed: str) -> dict[str, Any] | None:
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         return None
     if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this mec-gym reads "
-            f"({FORMAT_VERSION}); upgrade mec-gym"
-        )
+        raise _checks.newer_format(path, version, FORMAT_VERSION)
     return data
 
 
@@ -77,12 +75,13 @@ class Store:
                     f"{folder / taken} exists and is not known to be from this experiment; "
                     "choose another --out"
                 )
+        config_ids = {job.key: digest(job.spec["config"]) for job in jobs}
         description = {
             "id": identity(name, jobs),
             "command": command,
             "versions": versions(),
-            "configs": {digest(job.spec["config"]): job.spec["config"] for job in jobs},
-            "jobs": {job.key: job.spec | {"config": digest(job.spec["config"])} for job in jobs},
+            "configs": {config_ids[job.key]: job.spec["config"] for job in jobs},
+            "jobs": {job.key: job.spec | {"config": config_ids[job.key]} for job in jobs},
         }
         write_json(folder / MANIFEST, description, indent=1)
 

@@ -10,7 +10,6 @@ from PIL import Image
 
 from mec_agents import Agent
 from mec_bench._evaluate import FIRST_SEED
-from mec_bench._policies import check_fits
 from mec_gym import MecConfig, _checks
 from mec_gym._central import MecCentralEnv
 from mec_gym._files import atomic_open
@@ -18,7 +17,6 @@ from mec_gym._picture import HEIGHT, WIDTH
 
 
 def _frames(agent: Agent, config: MecConfig, mode: str, blocks: int, episode: int) -> Iterator[Any]:
-    check_fits(agent, config)
     with MecCentralEnv(config, render_mode=mode) as env:
         observation, _ = env.reset(seed=FIRST_SEED + episode)
         for _ in range(min(blocks, config.horizon)):
