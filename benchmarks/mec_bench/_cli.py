@@ -29,6 +29,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"mec-gym: interrupted{resumes}")
         return 130
     except (ValueError, OSError, ImportError, MemoryError, FailedRunsError) as error:
-        note(f"mec-gym: error: {error or 'out of memory'}")
+        note(f"mec-gym: error: {str(error) or 'out of memory'}")
         return 1 if isinstance(error, FailedRunsError) else 2
     return 0
