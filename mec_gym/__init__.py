@@ -16,7 +16,7 @@ from mec_gym._spaces import MecState, decode_action, decode_observation, encode_
 from mec_gym._tasks import TaskLog
 from mec_gym._traces import ArrivalTrace, ChannelTrace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ArrivalTrace",
     "BurstyArrivals",

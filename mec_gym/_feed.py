@@ -1,11 +1,13 @@
 """Draws a source ahead in chunks, checks its values, and holds them for the compiled step."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from mec_gym import _checks
 from mec_gym._config import SOURCE_FIELDS, MecConfig
+from mec_gym._copies import OwnsArrays
 from mec_gym._spaces import MAX_ARRIVALS
 
 GAIN_LIMITS = (1e-60, 1e60)  # A source's gains are clipped to these, so that 1/h stays finite.
@@ -16,7 +18,7 @@ def chunk_blocks(config: MecConfig) -> int:
     return min(max(1024 // config.num_devices, 16), config.horizon + 1)
 
 
-class Feed:
+class Feed(OwnsArrays):
     """One source's upcoming values for every environment of a batch."""
 
     def __init__(self, config: MecConfig, field: str, num_envs: int) -> None:
@@ -29,6 +31,10 @@ class Feed:
         self.ahead = np.zeros(shape, np.float64 if self._gains else np.uint8)
         self._episodes: dict[int, tuple[np.random.Generator, Any]] = {}
         self._drawn = np.zeros(num_envs if self._chunk else 0, np.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._episodes = copy.deepcopy(self._episodes)  # A source's memory may be any object.
 
     def restart(self, env: int, key: int) -> None:
         self._episodes[env] = np.random.default_rng([key, SOURCE_FIELDS.index(self._field)]), None

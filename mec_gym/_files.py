@@ -2,9 +2,13 @@
 
 import codecs
 import os
+import shutil
+import stat
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -67,18 +71,41 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str,
 
 @contextmanager
 def atomic_open(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO[Any]]:
-    """Write to a temporary file, which replaces `path` only if the block ends without an error."""
-    target = Path(path)
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder; give a file name")
+    """Write to a temporary file, which becomes `path` only if the block ends without an error.
+
+    As with a plain `open`, a link is followed, a file keeps its mode, and a pipe stays a pipe.
+    """
+    try:
+        old = os.stat(path)
+    except FileNotFoundError:
+        old = None
+    if old is not None and stat.S_ISDIR(old.st_mode):
+        raise IsADirectoryError(f"{path} is a folder; give a file name")
+    if old is not None and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only; give another file name")
+    options: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
+    kind = "" if text else "b"
+    if old is not None and not stat.S_ISREG(old.st_mode):
+        with tempfile.TemporaryFile(f"w+{kind}", **options) as spool:
+            yield spool
+            spool.seek(0)
+            with open(path, f"w{kind}", **options) as stream:
+                shutil.copyfileobj(spool, stream)
+        return
+    target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
+    # Private until it is whole, if it replaces a file that may be private.
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
     try:
-        options: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
-        with temporary.open("x" if text else "xb", **options) as file:
+        with open(temporary, f"x{kind}", opener=opener, **options) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            with suppress(OSError, AttributeError):  # It takes the right to; Windows has no owners.
+                os.chown(temporary, old.st_uid, old.st_gid)
+            temporary.chmod(stat.S_IMODE(old.st_mode))
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

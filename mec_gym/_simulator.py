@@ -1,6 +1,7 @@
 """`Simulator`: the arrays of a batch of environments. Every environment class is a view of it."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numba
@@ -9,12 +10,17 @@ from gymnasium.error import ResetNeeded
 
 from mec_gym import _checks, _feed, _physics, _spaces
 from mec_gym._config import SOURCE_FIELDS, MecConfig
+from mec_gym._copies import OwnsArrays
 from mec_gym._spaces import MecState
 from mec_gym._tasks import TaskLog, Tracker
 
 
 class ResetNeededError(ResetNeeded, RuntimeError):
     """An environment was used before `reset`, or after its episode's end."""
+
+
+class NoStateYetError(ResetNeededError, AttributeError):
+    """Also an AttributeError, so that `hasattr` answers instead of raising."""
 
 
 def bytes_per_env(config: MecConfig, track_tasks: bool = False) -> float:
@@ -30,7 +36,7 @@ def bytes_per_env(config: MecConfig, track_tasks: bool = False) -> float:
     return size + track_tasks * Tracker.bytes_per_episode(config)
 
 
-class Simulator:
+class Simulator(OwnsArrays):
     """N environments in lockstep. `_physics` describes the arrays."""
 
     def __init__(
@@ -51,21 +57,20 @@ class Simulator:
         self.servers = np.zeros(self.num_envs)
         self.arrivals = np.zeros((self._columns, config.slots_per_block), np.uint8)
         self.clocks = np.zeros((self.num_envs, 2), np.int64)
-        feeds = [_feed.Feed(config, field, self.num_envs) for field in SOURCE_FIELDS]
-        self._feeds = [feed for feed in feeds if feed.source is not None]
-        state = (self.devices, self.servers, self.arrivals, self.clocks)
-        self._arrays = (self.model, self.hardware, *state, feeds[0].ahead, feeds[1].ahead)
+        self._both_feeds = [_feed.Feed(config, field, self.num_envs) for field in SOURCE_FIELDS]
+        self._feeds = [feed for feed in self._both_feeds if feed.source is not None]
         self._tracker = Tracker(config, self.num_envs) if track_tasks else None
         self._observation_shape = (self.num_envs, _spaces.observation_size(config))
         self._totals_shape = (1 + len(_physics.INFO_KEYS), self.num_envs)
         self.started = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if not self.devices.flags.writeable:  # Ray and joblib can hand out read-only arrays.
-            import copy
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        state = (self.devices, self.servers, self.arrivals, self.clocks)
+        return self.model, self.hardware, *state, *(feed.ahead for feed in self._both_feeds)
 
-            vars(self).update(copy.deepcopy(state))
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_arrays"}
 
     @property
     def blocks(self) -> np.ndarray:
@@ -135,13 +140,16 @@ class Simulator:
 
     def state(self, envs: int | slice) -> MecState:
         """A read-only copy of the state of one environment, or of a slice of them."""
-        self.require_started()
+        if not self.started:
+            raise NoStateYetError("the environment has no state yet; call reset() first")
         cycles = self.config.task_cycles
         arrays = (
             self.row(_physics.QUEUE)[envs] * cycles,
             self.servers[envs] * cycles,
             self.row(_physics.GAIN)[envs].copy(),
-            self.arrivals.reshape(self.num_envs, self.config.num_devices, -1)[envs].astype(int),
+            self.arrivals.reshape(self.num_envs, self.config.num_devices, -1)[envs].astype(
+                np.int64
+            ),
         )
         for values in arrays:
             if isinstance(values, np.ndarray):

@@ -13,6 +13,7 @@ import numpy as np
 
 from mec_gym import _physics, _spaces
 from mec_gym._config import MecConfig, rates_per_cpu
+from mec_gym._copies import OwnsArrays
 from mec_gym._jit import jit
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def _follow(
     return end, finished, share
 
 
-class Tracker:
+class Tracker(OwnsArrays):
     """The record of the current episode of each environment in a batch."""
 
     def __init__(self, config: MecConfig, num_envs: int) -> None:

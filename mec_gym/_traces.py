@@ -65,7 +65,7 @@ class _Trace:
         self, config: MecConfig, rng: np.random.Generator, series: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each device's series, and the share of the trace at which it starts."""
-        turn, own = np.divmod(np.arange(config.num_devices), series)
+        turn, own = np.divmod(np.arange(config.num_devices, dtype=np.int64), series)
         return own, turn / np.bincount(own)[own] + (rng.random() if self.random_start else 0.0)
 
     def _key(self) -> tuple[Any, ...]:
@@ -176,7 +176,9 @@ class ChannelTrace(_Trace):
     ) -> tuple[np.ndarray, Any]:
         own, lead = memory = memory or self._deal(config, rng, self.snr_db.shape[1])
         edges = vars(self)["_edges"]
-        slots = np.arange(start, start + count) * config.slots_per_block + _ON_THE_EDGE
+        slots = (
+            np.arange(start, start + count, dtype=np.int64) * config.slots_per_block + _ON_THE_EDGE
+        )
         times = slots[:, None] * config.slot_seconds + lead * edges[-1]
         if self.at_end == "wrap":
             times %= edges[-1]
@@ -320,7 +322,7 @@ class ArrivalTrace(_Trace):
             memory = vars(self)["_keys"], length, *self._deal(config, rng, self.num_series or 1)
         keys, length, own, lead = memory
         n = config.slots_per_block
-        slot = np.arange(start * n, (start + count) * n).reshape(count, 1, n)
+        slot = np.arange(start * n, (start + count) * n, dtype=np.int64).reshape(count, 1, n)
         slot = slot + (lead * length).astype(np.int64)[:, None]
         wanted = own[:, None] * length + slot % length
         tasks = np.searchsorted(keys, wanted, side="right") - np.searchsorted(keys, wanted)
@@ -367,4 +369,4 @@ def _device_numbers(
                 stacklevel=3,
             )
     index = {label: k for k, label in enumerate(order)}
-    return np.array([index.get(label, -1) for label in labels]), len(order)
+    return np.array([index.get(label, -1) for label in labels], np.int64), len(order)

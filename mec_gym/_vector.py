@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from mec_gym import _checks, _spaces
 from mec_gym._config import MecConfig
+from mec_gym._copies import OwnsArrays
 from mec_gym._physics import INFO_KEYS
 from mec_gym._scenario import resolve
 from mec_gym._simulator import ResetNeededError, Simulator
@@ -33,7 +34,7 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     return names[_checks.choice("autoreset_mode", mode, names)]
 
 
-class MecVectorEnv(VectorEnv):
+class MecVectorEnv(OwnsArrays, VectorEnv):
     """`num_envs` copies of ``MecCentral-v0``, stepped by one compiled call.
 
     Under ``reset(seed=s)``, environment i repeats a single environment under seed ``s + i``.

@@ -76,10 +76,15 @@ class MecVecEnv(VecEnv):
         return self._envs.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """The batch's attribute, once for each index."""
+        """Each index's own state and spaces; any other attribute is the batch's."""
+        if attr_name == "state":
+            return [self._envs._simulator.state(env) for env in self._get_indices(indices)]
         if attr_name in ("observation_space", "action_space"):
             attr_name = f"single_{attr_name}"
         return [getattr(self._envs, attr_name) for _ in self._get_indices(indices)]
+
+    def has_attr(self, attr_name: str) -> bool:
+        return attr_name in dir(self._envs)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):

@@ -10,6 +10,11 @@ from mec_bench._evaluate import FIRST_TUNING_SEED, simulate
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = mec_gym.MecConfig(mean_gain_db=(55, 65, 75, 95))
+SMALL = {  # Settings under which the deep agents take next to no time.
+    "ppo": {"num_envs": 8, "minibatches": 2},
+    "ippo": {"num_envs": 8, "minibatches": 2},
+    "sac": {"num_envs": 8, "warm_up": 64, "batch_size": 16, "buffer_size": 1000},
+}
 
 
 def central(config=None, **options):

@@ -7,14 +7,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 import mec_agents
-from helpers import central, cost_of
+from helpers import SMALL, central, cost_of
 from mec_gym import MecConfig
 
-SMALL = {
-    "ppo": {"num_envs": 8, "minibatches": 2},
-    "ippo": {"num_envs": 8, "minibatches": 2},
-    "sac": {"num_envs": 8, "warm_up": 64, "batch_size": 16, "buffer_size": 1000},
-}
 SEEN = np.random.default_rng(0).uniform(-1, 1, (20, 33))
 
 
@@ -25,7 +20,9 @@ def small(name, config=None, seed=0):
 @pytest.mark.parametrize(("name", "steps"), [("ppo", 200_000), ("ippo", 200_000), ("sac", 100_000)])
 def test_they_learn_to_beat_computing_locally(name, steps):
     config = MecConfig(num_devices=1, mean_gain_db=75)
-    agent, local = mec_agents.make(name, config), cost_of(mec_agents.make("local", config).learn())
+    settings = {} if name == "sac" else {"budget": steps}
+    agent = mec_agents.make(name, config, **settings)
+    local = cost_of(mec_agents.make("local", config).learn())
     assert cost_of(agent) > local > cost_of(agent.learn(steps))
 
 
@@ -75,3 +72,14 @@ def test_sb3_evaluates_a_q_agent():
     env = Monitor(central())
     env.reset(seed=0)
     assert -evaluate_policy(agent, env, 2)[0] / 1000 == pytest.approx(cost_of(agent), rel=0.05)
+
+
+def test_the_learning_rate_does_not_depend_on_how_training_is_divided():
+    def rates(agent, calls):
+        optimizer = agent.model.policy.optimizer
+        return [agent.learn(steps) and optimizer.param_groups[0]["lr"] / 2e-3 for steps in calls]
+
+    assert rates(small("ppo"), [128] * 3) == pytest.approx([1, 1, 1], abs=1e-3)
+    pieces, whole = (mec_agents.make("ppo", budget=512, **SMALL["ppo"]) for _ in range(2))
+    assert rates(pieces, [128] * 6) == pytest.approx([1, 0.755, 0.51, 0.265, 0.02, 0.02])
+    assert rates(whole, [512]) == pytest.approx([0.265])

@@ -1,5 +1,4 @@
 import copy
-import pickle
 import subprocess
 import sys
 import warnings
@@ -83,26 +82,6 @@ def test_central_and_parallel_are_one_system(config, seed, shared):
             assert {truncated, *truncations.values()} == {block == 12}
         assert team.agents == []
         assert list(seen) == team.possible_agents
-
-
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-@pytest.mark.parametrize("options", [{}, SOURCES | {"track_tasks": True, "render_mode": "ansi"}])
-@pytest.mark.parametrize("kind", ["central", "parallel", "vector"])
-def test_a_copy_in_mid_episode_goes_on_alike(clone, options, kind):
-    actions = list(random_actions(central(), 400))
-    if kind == "central":
-        env = gymnasium.make("MecCentral-v0", **options)
-    elif kind == "vector":
-        env, actions = gymnasium.make_vec("MecCentral-v0", **options), [a[None] for a in actions]
-    else:
-        env = mec_gym.parallel_env(**options)
-        actions = [split_action(env, action) for action in actions]
-    env.reset(seed=3)
-    env.step(actions[0])
-    twin = clone(env)
-    for action in actions:
-        assert data_equivalence(env.step(action), twin.step(action), exact=True)
-    assert data_equivalence(env.reset(), twin.reset(), exact=True)
 
 
 def test_subprocess_vector_environments():

@@ -71,3 +71,11 @@ def test_it_goes_on_without_a_bound():
 def test_bad_policies_are_named(policy, cause):
     with pytest.raises(ValueError, match=cause):
         evaluate(policy, SHORT)
+
+
+def test_members_hear_the_price_of_a_full_server():
+    config = MecConfig(server_max_hz=4e10, horizon=200)
+    agent = mec_agents.make("priced-q", config).learn(300)
+    expected = evaluate(agent, episodes=3).episode_costs
+    for policy in (agent.members, {name: own.act for name, own in agent.members.items()}):
+        assert np.array_equal(evaluate(policy, config, episodes=3).episode_costs, expected)

@@ -214,3 +214,12 @@ def test_a_guessed_code_page_that_orders_the_devices_is_pointed_out(csv):
 def test_numbered_devices_keep_their_place_and_dates_count_from_the_first(csv):
     path = csv("time,device\n2024-05-01 12:00:01,2\n2024-05-01 12:00:00,0\n")
     assert slots(ArrivalTrace.from_csv(path), 3, num_devices=3) == [[0], [], [10]]
+
+
+def test_a_long_log_where_integers_are_32_bits_by_default(monkeypatch):
+    """As under NumPy 1 on Windows."""
+    trace, config = ArrivalTrace([0, 2e8], [2, 2]), MecConfig(num_devices=3)
+    arange = np.arange
+    monkeypatch.setattr(np, "arange", lambda *span, dtype=np.int32: arange(*span, dtype=dtype))
+    tasks, _ = trace.draw(config, None, 0, 1, None)
+    assert tasks.sum(axis=2).tolist() == [[0, 0, 1]]

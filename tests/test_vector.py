@@ -97,3 +97,14 @@ def test_the_sb3_form_equals_sb3s_own_wrapper():
     assert np.array_equal(ours.reset(), theirs.reset())
     for actions in np.random.default_rng(0).uniform(-1, 1, (12, 3, 9)):
         assert data_equivalence(ours.step(actions), theirs.step(actions), exact=True)
+
+
+def test_the_sb3_form_gives_each_environment_its_own_state():
+    ours, single = MecVecEnv(3, seed=4), gymnasium.make(ID)
+    assert ours.has_attr("state")
+    assert not ours.has_attr("other")
+    assert not hasattr(single.unwrapped, "state")
+    ours.reset()
+    single.reset(seed=5)
+    (state,) = ours.get_attr("state", 1)
+    assert np.array_equal(state.channel_gain, single.unwrapped.state.channel_gain)

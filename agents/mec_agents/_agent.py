@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mec_agents import _archive
 from mec_gym import MecConfig, _checks, _scenario, _spaces
+from mec_gym._copies import OwnsArrays
 
 Callback = Callable[[int], object]
 
@@ -40,7 +41,7 @@ class Settings:
                 vars(self)[field.name] = check(field.name, value, low, high)
 
 
-class Agent(ABC):
+class Agent(OwnsArrays, ABC):
     """Made by `mec_agents.make` or `mec_agents.load`.
 
     Attributes:
@@ -56,10 +57,12 @@ class Agent(ABC):
         self.steps = self.tuning_steps = 0
 
     @classmethod
-    def _make_settings(cls, values: dict[str, Any]) -> Any:
+    def _make_settings(cls, values: dict[str, Any], steps: int | None = None) -> Any:
+        """Checked settings. `steps`, if known, is all that the agent will train for."""
         known = [field.name for field in dataclasses.fields(cls._settings_type)]
         _checks.check_names(f"{cls.name} setting", values, known)
-        return cls._settings_type(**values)
+        planned = {"budget": steps} if steps and "budget" in known else {}
+        return cls._settings_type(**planned | values)
 
     @classmethod
     def _default_steps(cls, config: MecConfig) -> int:
@@ -104,7 +107,7 @@ class Agent(ABC):
     def __repr__(self) -> str:
         return f"<{self.name} agent for {_spaces.system_name(self.config)}, {self.steps:,} steps>"
 
-    def _start(self) -> None:  # noqa: B027
+    def _start(self) -> None:
         """Work that a new agent needs and a loaded one does not."""
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import pickle
 import random
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -91,6 +93,18 @@ class DeepAgent(Agent):
         self.model.set_logger(Logger(None, []))
         rates = rates_per_cpu(config)
         self._output_layer().bias.data[rates :: rates + 1] += settings.initial_power
+
+    def __getstate__(self) -> dict[str, Any]:
+        # One opaque pickle, because SB3 writes into its arrays and shares them between objects,
+        # and torch cannot deep-copy the last action distribution. VecNormalize leaves out the rest.
+        normalizer = self._normalizer
+        return {"pickle": cloudpickle.dumps((vars(self), normalizer.venv, normalizer.returns))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes, envs, returns = pickle.loads(state["pickle"])
+        vars(self).update(attributes)
+        self._normalizer.set_venv(envs)
+        self._normalizer.returns = returns
 
     def _make_envs(self, config: MecConfig) -> VecEnv:
         return MecVecEnv(self.settings.num_envs, config)

@@ -50,7 +50,7 @@ def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float) -> Basis:
 @lru_cache(maxsize=64)
 def server_basis(top: float, knee: float) -> Basis:
     knots = _spread(top, knee, 2 * NUM_ANCHORS - 1)
-    return _basis(knots, np.arange(0, len(knots), 2), knee)
+    return _basis(knots, np.arange(0, len(knots), 2, dtype=np.int64), knee)
 
 
 @lru_cache(maxsize=64)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from stable_baselines3 import PPO
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from mec_agents._agent import setting
+from mec_agents._agent import Callback, setting
 from mec_agents._deep import DeepAgent, DeepSettings
 from mec_gym import MecConfig
 
@@ -18,7 +17,10 @@ class PpoSettings(DeepSettings):
 
     discount: float = setting(0.99, 0.0, 1.0)  # the learner's own, not the configuration's
     gae_lambda: float = setting(0.6, 0.0, 1.0)
-    learning_rate: float = setting(2e-3, 1e-9, 1.0)  # falls in a line, to 2% at the end
+    learning_rate: float = setting(2e-3, 1e-9, 1.0)
+    # The rate falls in a line, to 2% after this many blocks in all, however they are divided among
+    # calls of `learn`. None: the standard budget, or the end of a call that goes beyond it.
+    budget: int | None = setting(None, 1, 10**15)
     log_std_init: float = setting(-1.0, -10.0, 3.0)
     # Where the untrained policy's power outputs start. Only the power needed is spent, so a high
     # budget costs little, and from a low one the policy seldom sees what offloading gains.
@@ -45,12 +47,25 @@ class Ppo(DeepAgent):
     def _output_layer(self) -> Any:
         return self.model.policy.action_net
 
+    def _learn(self, steps: int, callback: Callback) -> None:
+        own, model = self.settings, self.model
+        blocks = own.budget or max(self._default_steps(self.config), self.steps + steps)
+        samples, rollout = blocks * self._samples_per_block, own.rollout_blocks * model.n_envs
+        end = model.num_timesteps + steps * self._samples_per_block
+
+        def rate(remaining: float) -> float:  # SB3 gives the share left until this call's end.
+            done = min(((1 - remaining) * end - rollout) / samples, 1.0)
+            return own.learning_rate * (1 - 0.98 * done)
+
+        model.lr_schedule = rate
+        super()._learn(steps, callback)
+
     def _make_model(self, envs: VecEnv) -> PPO:
         own = self.settings
         return PPO(
             "MlpPolicy",
             envs,
-            learning_rate=LinearSchedule(own.learning_rate, 0.02 * own.learning_rate, 1.0),
+            learning_rate=own.learning_rate,
             n_steps=own.rollout_blocks,
             batch_size=max(own.rollout_blocks * envs.num_envs // own.minibatches, 2),
             n_epochs=own.epochs,

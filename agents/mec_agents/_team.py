@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 import mec_gym
 from mec_agents._agent import Agent, Callback, training_seed
 from mec_gym import _checks, _physics, _spaces
+from mec_gym._copies import OwnsArrays
 from mec_gym._parallel import MecParallelEnv
 
 
-class Member(ABC):
+class Member(OwnsArrays, ABC):
     """One of a team's agents. It acts on its own PettingZoo observation.
 
     Attributes:
@@ -29,12 +30,18 @@ class Member(ABC):
     def _checked(self, observation: ArrayLike) -> np.ndarray:
         return _spaces.checked_observations(observation, self._observation_size, "this member")
 
-    def act(self, observation: ArrayLike, price: float | None = None) -> np.ndarray:
-        """The action for an observation or a batch, at `price` or else the last one heard."""
+    def act(self, observation: ArrayLike, price: ArrayLike | None = None) -> np.ndarray:
+        """The action for an observation or a batch, at `price` or else the last one heard.
+
+        A batch may have one price for each observation.
+        """
         values = self._checked(observation)
         rows = np.atleast_2d(values)
-        price = self.price if price is None else _checks.number("price", price, 0.0, 1e300)
-        actions = self._act(rows, np.full(len(rows), price))
+        prices = _checks.array("price", self.price if price is None else price)
+        prices = _checks.array(
+            "price", prices if prices.ndim else [prices] * len(rows), (len(rows),)
+        )
+        actions = self._act(rows, _checks.within("price", prices, 0.0, 1e300))
         return actions if values.ndim == 2 else actions[0]
 
     def predict(self, observation: ArrayLike, *_: Any, **__: Any) -> tuple[np.ndarray, None]:
@@ -44,7 +51,7 @@ class Member(ABC):
     @abstractmethod
     def _act(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray: ...
 
-    def _learn(  # noqa: B027
+    def _learn(
         self, observation: np.ndarray, action: np.ndarray, reward: float, following: np.ndarray
     ) -> None:
         """Learn from one block of its own."""
@@ -59,9 +66,11 @@ class Member(ABC):
 
 
 class ServerMember(Member):
-    def quote(self, observation: ArrayLike) -> float:
-        """The price that the server broadcasts on seeing `observation`."""
-        return float(self._quote(np.atleast_2d(self._checked(observation)))[0])
+    def quote(self, observation: ArrayLike) -> Any:
+        """The price that the server broadcasts on seeing `observation`; for a batch, an array."""
+        values = self._checked(observation)
+        prices = self._quote(np.atleast_2d(values))
+        return prices if values.ndim == 2 else float(prices[0])
 
     def _quote(self, observations: np.ndarray) -> np.ndarray:
         return np.zeros(len(observations))

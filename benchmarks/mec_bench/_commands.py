@@ -11,6 +11,7 @@ from typing import Any
 import mec_agents
 import mec_bench
 from mec_agents import AGENTS, Agent
+from mec_agents._registry import agent_class
 from mec_bench._console import note, print_table, progress_bars
 from mec_bench._experiment import Launch
 from mec_bench._policies import check_fits
@@ -54,7 +55,11 @@ def _check_writable(path: Path) -> None:
     """Find out before the work is done, not after."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder; give a file name")
-    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{path} is read-only; give another file name")
+    if path.exists() and not path.is_file():  # A pipe or a device is written where it is.
+        return
+    parent = next(folder for folder in path.resolve().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise ValueError(f"cannot write {path}: {parent} is not a writable folder")
 
@@ -95,7 +100,8 @@ def _plan(args: Namespace, default: Sequence[str]) -> tuple[list[str], int, dict
 
 def train(args: Namespace) -> None:
     if not _is_file(args.agent):
-        agent = mec_agents.make(args.agent, _config(args), args.seed or 0, **_pairs(args.settings))
+        settings = agent_class(args.agent)._make_settings(_pairs(args.settings), args.steps)
+        agent = mec_agents.make(args.agent, _config(args), args.seed or 0, **vars(settings))
     elif args.settings or args.seed is not None:
         raise ValueError("a saved agent keeps its seed and settings; leave those flags out")
     else:
@@ -104,7 +110,7 @@ def train(args: Namespace) -> None:
             agent = mec_agents.load(args.agent, _config(args, agent.config))
     out = args.out or Path("runs", f"{agent.name}.npz")
     _check_writable(out)
-    if out.exists() and not args.force:
+    if out.is_file() and not args.force:
         raise ValueError(f"{out} exists; choose another --out, or pass --force to replace it")
     _learn(agent, args.steps).save(out)
     print(f"Saved {agent.name}, trained for {agent.steps:,} blocks, to {out}")

@@ -101,7 +101,9 @@ class Run(Job):
         """A run with its defaults written out, so that changed defaults make another run."""
         kind = agent_class(agent)
         steps = kind._default_steps(config) if steps is None else steps
-        return cls(config, agent, seed, steps, vars(kind._make_settings(settings or {})), **options)
+        return cls(
+            config, agent, seed, steps, vars(kind._make_settings(settings or {}, steps)), **options
+        )
 
     @property
     def title(self) -> str:

@@ -66,18 +66,32 @@ def actor(policy: Any, config: MecConfig, batched: bool) -> Actor:
     _checks.check_names("agent", policy, dict.fromkeys(names))
     if missing := [name for name in names if name not in policy]:
         raise ValueError(f"the policy of {missing[0]!r} is missing; give one for every agent")
+    quote = getattr(_member(policy[_spaces.SERVER]), "quote", None)
     *devices, server = (
         _single(policy[name], f"the policy of {name!r}", rates + (name != _spaces.SERVER), batched)
         for name in names
     )
+    listeners = [_member(policy[name]) for name in names[:-1]]
     columns = _spaces.server_columns(config)
 
     def act(observations: np.ndarray) -> np.ndarray:
-        rows = _spaces.device_rows(config, observations)
-        own = [device(rows[:, k]) for k, device in enumerate(devices)]
-        return np.hstack([*own, server(observations[:, columns])])
+        rows, queues = _spaces.device_rows(config, observations), observations[:, columns]
+        prices = None if quote is None else quote(queues if batched else queues[0])
+        own = [
+            device(rows[:, k]) if member is None else member.act(rows[:, k], prices)
+            for k, (device, member) in enumerate(zip(devices, listeners, strict=True))
+        ]
+        return np.hstack([*own, server(queues)])
 
     return act
+
+
+def _member(policy: Any) -> Member | None:
+    """The team member that `policy` is, or whose `act` it is."""
+    owner = getattr(policy, "__self__", None)
+    if isinstance(owner, Member) and policy == owner.act:
+        return owner
+    return policy if isinstance(policy, Member) else None
 
 
 def check_fits(agent: Agent, config: MecConfig) -> None:
