@@ -129,7 +129,7 @@ def _call(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return function(**options)
 
 
-def _source(field: str, table: Any, folder: Path) -> Any:
+def _source(field: str, table: Any, folder: Path | None) -> Any:
     kinds = _SOURCES[field]
     options = _tidy_keys(table) if isinstance(table, dict) else {}
     if "kind" not in options:
@@ -140,6 +140,8 @@ def _source(field: str, table: Any, folder: Path) -> Any:
     make = kinds[_checks.choice("kind", kind, kinds)]
     if kind != "trace" or "times_s" in options:
         return _call(make, options)
+    if folder is None:
+        raise ValueError(f"the {field} names a file, where it must hold the trace's values")
     if "path" in options:
         if not isinstance(options["path"], str):
             raise ValueError(f"path must be text, got {_checks.brief(options['path'])}")
@@ -148,9 +150,14 @@ def _source(field: str, table: Any, folder: Path) -> Any:
 
 
 def from_dict(
-    stored: Mapping[str, Any], folder: Path = Path(), overrides: Mapping[str, Any] | None = None
+    stored: Mapping[str, Any],
+    folder: Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
 ) -> MecConfig:
-    """The configuration that `to_dict` or a scenario file describes."""
+    """The configuration that `to_dict` or a scenario file describes.
+
+    Paths in it are relative to `folder`. Without a folder, no file is read.
+    """
     values = _tidy_keys(stored)
     version = _checks.whole("format_version", values.pop("format_version", 1), 1)
     if version > FORMAT_VERSION:

@@ -65,7 +65,7 @@ class Simulator(OwnsArrays):
         self.started = False
 
     @cached_property
-    def _arrays(self) -> tuple[np.ndarray, ...]:
+    def _arrays(self) -> Any:
         state = (self.devices, self.servers, self.arrivals, self.clocks)
         return self.model, self.hardware, *state, *(feed.ahead for feed in self._both_feeds)
 

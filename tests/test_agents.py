@@ -1,6 +1,5 @@
 import copy
 import dataclasses
-import json
 import pickle
 import sys
 
@@ -94,7 +93,9 @@ def test_paper_q_clears_all_that_its_split_point_allows(queue, work, sent):
 @pytest.mark.parametrize("true_gradient", [True, False])
 def test_paper_q_gradients_against_finite_differences(member, true_gradient):
     config = load_scenario("handset", per_slot_rates=True)
-    learner = mec_agents.make("paper-q", config, true_gradient=true_gradient).members[member]
+    learner = mec_agents.make(
+        "paper-q", config, true_gradient=true_gradient, initial_server_rate=0.7
+    ).members[member]
     now, then = np.random.default_rng(0).uniform(-1, 1, (2, learner._observation_size))
 
     def cost():
@@ -188,36 +189,6 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("header", "arrays", "cause"),
-    [
-        ({"format_version": 2}, {}, "version 2, newer.*upgrade"),
-        ({"agent": "other-q"}, {}, "damaged.*other-q"),
-        ({}, {"devices.theta": np.zeros((3, 30))}, "damaged"),
-        ({}, {"server.theta": np.full((1, 30), np.nan)}, "damaged.*theta must be finite"),
-        ({}, {"queues": np.array([None])}, "damaged.*pickle"),
-    ],
-)
-def test_wrong_contents_are_refused(tmp_path, header, arrays, cause):
-    path = tmp_path / "agent.npz"
-    mec_agents.make("priced-q").save(path)
-    with np.load(path) as archive:
-        contents = dict(archive)
-    text = json.dumps(json.loads(contents["header"].tobytes()) | header).encode()
-    np.savez(path, **contents | arrays | {"header": np.frombuffer(text, "u1")})
-    with pytest.raises(ValueError, match=cause):
-        mec_agents.load(path)
-
-
-@pytest.mark.parametrize("kept", [0, 2, 500, -30])
-def test_a_cut_file_is_refused(tmp_path, kept):
-    path = tmp_path / "agent.npz"
-    mec_agents.make("priced-q").save(path)
-    path.write_bytes(path.read_bytes()[:kept])
-    with pytest.raises(ValueError, match="agent.npz is damaged"):
-        mec_agents.load(path)
-
-
-@pytest.mark.parametrize(
     ("call", "cause"),
     [
         (lambda agent: agent.predict(observations(MecConfig(num_devices=5))[0]), "made for K=4"),
@@ -239,3 +210,14 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     with pytest.raises(ImportError, match=r"mec-gym\[sb3\]"):
         mec_agents.make("ppo")
+
+
+@pytest.mark.parametrize(
+    ("config", "limit"),
+    [(load_scenario("handset"), 21.0), (MecConfig(num_devices=50, arrival_prob=0.1), 49.0)],
+)
+def test_paper_q_is_tuned_for_each_configuration_and_counts_the_steps_it_used(config, limit):
+    agent = mec_agents.make("paper-q", config).learn()
+    assert cost_of(agent) < limit
+    assert (agent.steps, agent.used_steps) == (500, 1)
+    assert agent.tuning_steps > 100_000

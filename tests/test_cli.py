@@ -3,12 +3,14 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mec_agents
 import mec_gym
 from helpers import read_csv
 from mec_bench import _csv, _reproduce, _tuning, evaluate
+from mec_bench._jobs import Run
 
 SHORT = "--set horizon=20 num_devices=2"
 
@@ -38,6 +40,8 @@ def test_compare_writes_what_is_needed_to_repeat_it(cli):
     status, out, _ = cli(f"{line} s.toml --out a")
     assert status == 0
     assert "gap" in out
+    assert "(2) 20" in out
+    assert "(2) Not model-free: it is given its own dynamics and costs" in out
     rows = read_csv("a/results.csv")
     assert [row["agent"] + row["seed"] for row in rows] == [
         "priced-q0",
@@ -117,3 +121,17 @@ def test_text_in_a_csv_stays_text(tmp_path):
     _csv.write_csv(tmp_path / "a.csv", [{"a": "=1+1", "b": 'x,"y"\n', "c": -1.5}])
     with open(tmp_path / "a.csv", newline="") as file:
         assert list(csv.reader(file))[1] == ["'=1+1", 'x,"y"\n', "-1.5", "1"]
+
+
+def test_each_learner_is_judged_by_the_papers_stop_rule():
+    result = Run.plan(mec_gym.MecConfig(), "parametric-q", 0, 150, episodes=2, trace=True).execute(
+        int
+    )
+    agent, stops = mec_agents.make("parametric-q").learn(1), {}
+    for block in range(2, 151):
+        old = {name: member.theta.copy() for name, member in agent.members.items()}
+        for name, member in agent.learn(1).members.items():
+            if np.linalg.norm(member.theta - old[name]) <= 1e-3 * np.linalg.norm(old[name]):
+                stops.setdefault(name, block)
+    assert result["stops"] == stops
+    assert len(stops) == 5

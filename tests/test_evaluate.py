@@ -6,7 +6,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import mec_agents
-from helpers import central
+from helpers import central, read_csv
 from mec_bench import evaluate
 from mec_gym import MecConfig
 
@@ -79,3 +79,19 @@ def test_members_hear_the_price_of_a_full_server():
     expected = evaluate(agent, episodes=3).episode_costs
     for policy in (agent.members, {name: own.act for name, own in agent.members.items()}):
         assert np.array_equal(evaluate(policy, config, episodes=3).episode_costs, expected)
+
+
+def test_a_gap_that_would_mislead_says_so(cli):
+    assert evaluate(mec_agents.make("priced-q").learn(), episodes=8).caveats == ()
+    dear = evaluate(mec_agents.make("optimal", MecConfig(device_energy_weight=1)), episodes=8)
+    assert "too short for the queues to settle" in str(dear)
+    assert "still rising" in str(evaluate(lambda _: -np.ones(9), episodes=2))
+    for command in ("evaluate local", "compare --agents local --out a"):
+        assert "too short" in cli(f"{command} --episodes 2 --set horizon=10")[1]
+    assert "too short" in read_csv("a/summary.csv")[0]["caveat"]
+
+
+def test_a_loose_bound_says_so(monkeypatch):
+    loose = mec_agents.Bound(cost=10.0, price=1.0, error=1.0)
+    monkeypatch.setattr("mec_bench._evaluate.lower_bound", lambda config: loose)
+    assert "may be 10.0% below" in str(evaluate(lambda _: STEADY, SHORT, episodes=2))

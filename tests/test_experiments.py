@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from helpers import read_csv
+from mec_bench import _backends, _experiment, _provenance, _store
 from mec_bench._experiment import FailedRunsError, Launch, run_experiment
 from mec_bench._jobs import Run
 from mec_gym import MecConfig
@@ -118,3 +119,39 @@ def test_a_failed_run_loses_no_other(tmp_path, crash):
     assert [run.seed for run, _ in results.of(runs)] == [0, 2]
     with pytest.raises(FailedRunsError, match="seed 1: .*" + ("worker" if crash else "diverged")):
         results.finish()
+
+
+def test_runs_of_other_code_are_never_passed_off_or_mixed(cli, monkeypatch):
+    line = "compare --agents local --seeds 2 --steps 2 --set horizon=5"
+    cli(line)
+    cli(f"{line} --out a")
+    old, before = _provenance.code(), Path("a/results.csv").read_bytes()
+    for module in (_store, _experiment):
+        monkeypatch.setattr(module, "code", lambda: "9.0+new")
+    assert "Resuming" not in cli(line)[2]
+    assert len(list(Path("runs").iterdir())) == 2
+    status, out, _ = cli(f"{line} --out a")
+    assert status == 0
+    assert f"made by mec-gym {old}" in out
+    assert "holds another experiment" in cli(f"{line} --out a --steps 3")[2]
+    next(Path("a/jobs").glob("local*")).unlink()
+    status, _, err = cli(f"{line} --out a")
+    assert (status, len(list(Path("a/jobs").iterdir()))) == (1, 2)
+    assert "not mixed" in err
+    assert Path("a/results.csv").read_bytes() == before
+
+
+def test_an_edit_makes_other_code_without_a_new_version(tmp_path, monkeypatch):
+    monkeypatch.setattr("mec_agents.__file__", str(tmp_path / "__init__.py"))
+    (tmp_path / "agent.py").write_text("step = 1")
+    first = _provenance.code.__wrapped__()
+    (tmp_path / "agent.py").write_text("step = 2")
+    assert _provenance.code.__wrapped__() != first
+
+
+def test_a_worker_with_other_code_refuses(monkeypatch):
+    job = Run.plan(MecConfig(horizon=2), "local", 0, 1)
+    assert "not 0.2.0+other" in _backends.attempt(job, "0.2.0+other")
+    task = _backends._node_task()
+    monkeypatch.setattr("mec_gym.__version__", "0.1.0")
+    assert "its Ray node has mec-gym 0.1.0" in task(b"")

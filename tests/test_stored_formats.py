@@ -34,5 +34,9 @@ def test_a_scenario():
 def test_an_experiment_resumes_to_the_same_table(cli):
     shutil.copytree(V1 / "experiment", "a")
     line = "compare --agents local --steps 20 --episodes 2 --config a/config.toml --out a"
-    assert "2 of 2 jobs are done" in cli(line)[2]
+    status, out, err = cli(line)
+    assert status == 0
+    assert "2 of 2 jobs are done" in err
+    assert "22.028" in out
+    assert "made by mec-gym 0.1.0" in out
     assert read_csv("a/results.csv") == read_csv(V1 / "experiment/results.csv")

@@ -45,11 +45,12 @@ class Agent(OwnsArrays, ABC):
     """Made by `mec_agents.make` or `mec_agents.load`.
 
     Attributes:
-        steps: Blocks learned from so far.
+        steps: Blocks of training so far.
         tuning_steps: Blocks simulated besides, by a baseline that tunes one of its settings.
     """
 
     name: ClassVar[str]
+    knows: ClassVar[str] = ""  # what it is given, where a model-free learner has only its reward
     _settings_type: ClassVar[type[Settings]] = Settings
 
     def __init__(self, config: MecConfig, seed: int, settings: Any) -> None:
@@ -67,6 +68,16 @@ class Agent(OwnsArrays, ABC):
     @classmethod
     def _default_steps(cls, config: MecConfig) -> int:
         return 500
+
+    @classmethod
+    def _footprint(cls, config: MecConfig, settings: Any) -> float:
+        """Roughly the bytes that making this agent takes, so that `load` can refuse in time."""
+        return 0.0
+
+    @property
+    def used_steps(self) -> int:
+        """The blocks that changed the agent: `steps`, unless it has stopped learning."""
+        return self.steps
 
     def learn(self, steps: int | None = None, callback: Callback | None = None) -> "Agent":
         """Train for `steps` more blocks, by default the agent's standard budget.
@@ -122,4 +133,4 @@ class Agent(OwnsArrays, ABC):
         """Everything learned."""
 
     @abstractmethod
-    def _restore(self, arrays: dict[str, np.ndarray]) -> None: ...
+    def _restore(self, archive: _archive.Archive) -> None: ...

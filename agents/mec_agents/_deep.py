@@ -1,7 +1,6 @@
 """What the Stable-Baselines3 agents share: normalisation, private random state, and storage."""
 
 import dataclasses
-import io
 import pickle
 import random
 from abc import abstractmethod
@@ -18,9 +17,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from mec_agents import _tensors
 from mec_agents._agent import Agent, Callback, Settings, setting, training_seed
-from mec_gym import MecConfig, _checks
+from mec_agents._archive import Archive
+from mec_gym import MecConfig, _spaces
 from mec_gym._config import rates_per_cpu
+from mec_gym._simulator import bytes_per_env
 from mec_gym.sb3 import MecVecEnv
 
 
@@ -79,6 +81,7 @@ class DeepAgent(Agent):
     _samples_per_block = 1
 
     def __init__(self, config: MecConfig, seed: int, settings: Any) -> None:
+        _tensors.require_safe_torch()
         super().__init__(config, seed, settings)
         horizon = min(config.horizon, settings.episode_blocks)
         self._normalizer = VecNormalize(
@@ -93,6 +96,14 @@ class DeepAgent(Agent):
         self.model.set_logger(Logger(None, []))
         rates = rates_per_cpu(config)
         self._output_layer().bias.data[rates :: rates + 1] += settings.initial_power
+
+    @classmethod
+    def _footprint(cls, config: MecConfig, settings: Any) -> float:
+        # Sample buffers are left out: they take no memory until training fills them.
+        edge = _spaces.observation_size(config) + 2 * _spaces.action_size(config)
+        return 40 * settings.width * (settings.width + edge) + settings.num_envs * bytes_per_env(
+            config
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # One opaque pickle, because SB3 writes into its arrays and shares them between objects,
@@ -145,20 +156,16 @@ class DeepAgent(Agent):
         return {name: getattr(self._normalizer, name) for name in names}
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        tensors = io.BytesIO()
-        torch.save(self.model.get_parameters(), tensors)
-        return {"tensors": np.frombuffer(tensors.getvalue(), np.uint8)} | {
+        return {"tensors": _tensors.dump(self.model)} | {
             f"{name}.{part}": np.asarray(getattr(statistic, part))
             for name, statistic in self._statistics().items()
             for part in ("mean", "var", "count")
         }
 
-    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        # weights_only admits tensors and plain containers, and runs no code from the file.
-        tensors = torch.load(io.BytesIO(arrays["tensors"].tobytes()), weights_only=True)
-        self.model.set_parameters(tensors, device="cpu")
+    def _restore(self, archive: Archive) -> None:
+        _tensors.restore(self.model, archive.raw("tensors"))
         self.model.num_timesteps = self.steps * self._samples_per_block
         for name, statistic in self._statistics().items():
-            for part in ("mean", "var", "count"):
-                shape = np.shape(getattr(statistic, part))
-                setattr(statistic, part, _checks.array(name, arrays[f"{name}.{part}"], shape)[()])
+            for part, low in (("mean", -1e100), ("var", 0), ("count", 0)):
+                values = archive.array(f"{name}.{part}", np.shape(getattr(statistic, part)), low)
+                setattr(statistic, part, values.astype(float)[()])

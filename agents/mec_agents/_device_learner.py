@@ -94,6 +94,12 @@ class DeviceLearner(GreedyDevice):
     """
 
     _saved = ("theta", "_seen", "_log_snrs", "_arrival_pmf", "_mean_price")
+    _ranges = Member._ranges | {
+        "_seen": (0, 2**62),
+        "_log_snrs": (-50, 50),
+        "_arrival_pmf": (0, 1 + 1e-9),
+        "_mean_price": (0, 1e100),
+    }
 
     def __init__(
         self, device: Device, step_size: float, scheme: int = search.FREE, share: float = 0.0

@@ -1,7 +1,7 @@
 """`ippo`: one PPO policy that all devices share, with `priced-q`'s server and price."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mec_agents import _hardware
+from mec_agents._archive import Archive
 from mec_agents._ppo import Ppo, PpoSettings
 from mec_agents._q_agents import QSettings
 from mec_agents._server_learner import ServerLearner
 from mec_agents._team import Member, pack, unpack
 from mec_gym import MecConfig, _physics, _spaces
 from mec_gym._config import rates_per_cpu
+from mec_gym._simulator import bytes_per_env
 from mec_gym.sb3 import MecVecEnv
 
 
@@ -87,6 +89,11 @@ class Ippo(Ppo):
     def _default_steps(cls, config: MecConfig) -> int:
         return math.ceil(1_000_000 / config.num_devices)
 
+    @classmethod
+    def _footprint(cls, config: MecConfig, settings: Any) -> float:
+        one = replace(MecConfig(), num_devices=1, slots_per_block=config.slots_per_block)
+        return super()._footprint(one, settings) + bytes_per_env(config)
+
     @property
     def members(self) -> dict[str, Any]:
         """The members, by their PettingZoo names."""
@@ -109,6 +116,6 @@ class Ippo(Ppo):
     def _arrays(self) -> dict[str, np.ndarray]:
         return super()._arrays() | pack("server", [self._server])
 
-    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        super()._restore(arrays)
-        unpack("server", [self._server], arrays)
+    def _restore(self, archive: Archive) -> None:
+        super()._restore(archive)
+        unpack("server", [self._server], archive)

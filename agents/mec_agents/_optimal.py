@@ -6,15 +6,17 @@ import numpy as np
 
 from mec_agents import _bound, _hardware
 from mec_agents._agent import Callback, training_seed
+from mec_agents._archive import Archive
 from mec_agents._device_learner import GreedyDevice
 from mec_agents._features import typical
 from mec_agents._server_learner import ServerLearner
 from mec_agents._team import Member, Team, pack, unpack
-from mec_gym import MecConfig, _checks
+from mec_gym import MecConfig
 from mec_gym._vector import MecVectorEnv
 
 _SAMPLE_EPISODES, _SAMPLE_HORIZON = 16, 250
 _SWEEPS = 400
+_MOST_POINTS = 1024  # to a task
 
 
 class _SolvedServer(ServerLearner):
@@ -28,6 +30,7 @@ class Optimal(Team):
     """Devices play their solved policies. The server is solved for the loads that those send."""
 
     name = "optimal"
+    knows = "the whole model, statistics included"
     _server: _SolvedServer
 
     @classmethod
@@ -78,11 +81,14 @@ class Optimal(Team):
             "points": np.array(self._points),
         }
 
-    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        unpack("server", [self._server], arrays)
-        lengths = [_checks.whole("length", size, 2) for size in arrays["lengths"]]
-        values = _checks.finite(
-            "tables", _checks.array("tables", arrays["tables"], (sum(lengths),))
+    def _restore(self, archive: Archive) -> None:
+        unpack("server", [self._server], archive)
+        shape = (self.config.num_devices,)
+        points = archive.array("points", shape, 1, _MOST_POINTS).astype(np.int64)
+        lengths = archive.array("lengths", shape, 2, 2**31).astype(np.int64)
+        if (lengths <= points).any():
+            raise ValueError("each table must cover a whole task")
+        values = archive.array("tables", (int(lengths.sum()),)).astype(float)
+        self._devices = self._from_tables(
+            np.split(values, np.cumsum(lengths)[:-1]), points.tolist()
         )
-        points = [_checks.whole("points", size, 1) for size in arrays["points"]]
-        self._devices = self._from_tables(np.split(values, np.cumsum(lengths)[:-1]), points)

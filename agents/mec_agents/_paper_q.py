@@ -14,7 +14,9 @@ from mec_agents import _hardware
 from mec_agents._agent import Settings, setting, training_seed
 from mec_agents._features import NUM_FEATURES
 from mec_agents._hardware import Device, Server, cpu_action, largest_share
-from mec_agents._team import Member, ServerMember, Team
+from mec_agents._team import Member, ServerMember
+from mec_agents._tuned import TunedTeam
+from mec_gym import MecConfig
 from mec_gym._jit import jit
 from mec_gym._physics import OBS_ARRIVALS, POWER_RANGE
 from mec_gym._spaces import read_device
@@ -22,20 +24,29 @@ from mec_gym._spaces import read_device
 
 @dataclass(frozen=True)
 class PaperSettings(Settings):
-    """The paper gives only `tolerance`. The rest come from ``mec-gym tune paper-q``."""
+    """The paper gives only `tolerance`. The step comes from ``mec-gym tune paper-q``."""
 
     step_size: float = setting(0.001, 1e-9, 10.0)
     step_blocks: float = setting(100.0, 1.0, 1e9)  # step t is step_size / (1 + t / step_blocks)
-    initial_power: float = setting(1.0, 0.0, 1.0)  # share of the limit
-    initial_server_rate: float = setting(0.7, 0.0, 1.0)  # share of the limit
+    initial_power: float | None = setting(None, 0.0, 1.0)  # share of the limit; None: tuned
+    initial_server_rate: float | None = setting(None, 0.0, 1.0)  # likewise
     tolerance: float = setting(1e-3, 0.0, 1.0)  # of the stop rule
     true_gradient: bool = False  # The printed action gradients have their sum's sign reversed.
+
+
+def _until_tuned(share: float | None) -> float:
+    return 1.0 if share is None else share
 
 
 class _ResidualGradient(Member):
     """What Algorithms 1 and 2 have in common."""
 
     _saved = ("theta", "control", "directions", "iterations", "stopped")
+    _ranges = Member._ranges | {
+        "control": (0, 1),
+        "iterations": (0, 2**62),
+        "theta": (-1e300, 1e300),
+    }
 
     def __init__(
         self,
@@ -111,7 +122,7 @@ class PaperDevice(_ResidualGradient):
     def __init__(self, device: Device, settings: PaperSettings, rng: np.random.Generator) -> None:
         half = device.slots / 2
         unit = device.queue_weight * half + device.cube * half**3
-        power = np.array([settings.initial_power])
+        power = np.array([_until_tuned(settings.initial_power)])
         super().__init__(OBS_ARRIVALS + device.slots, power, device.discount, unit, settings, rng)
         self._device = device
 
@@ -127,7 +138,7 @@ class PaperServer(_ResidualGradient, ServerMember):
 
     def __init__(self, server: Server, settings: PaperSettings, rng: np.random.Generator) -> None:
         unit = server.queue_weight * server.devices + server.cube * server.max_tasks**3
-        rates = np.full(server.rates, settings.initial_server_rate)
+        rates = np.full(server.rates, _until_tuned(settings.initial_server_rate))
         super().__init__(server.devices + 1, rates, server.discount, unit, settings, rng)
         self._server = server
 
@@ -139,9 +150,26 @@ class PaperServer(_ResidualGradient, ServerMember):
         return np.tile(2 * self.control - 1, (len(observations), 1)).astype(np.float32)
 
 
-class PaperQ(Team):
+class PaperQ(TunedTeam):
     name = "paper-q"
     _settings_type = PaperSettings
+    knows = "its own dynamics and costs"
+    _trial_horizon = 1000  # A server that is a little too slow shows only in a long episode.
+
+    @classmethod
+    def _footprint(cls, config: MecConfig, settings: PaperSettings) -> float:
+        return 8 * NUM_FEATURES * config.num_devices * (config.slots_per_block + 16)
+
+    @property
+    def used_steps(self) -> int:
+        return max(member.iterations for member in self.members.values())
+
+    def _candidates(self) -> dict[str, np.ndarray]:
+        # The power decides the load, so it goes first, with the server at full speed.
+        return {
+            "initial_power": np.geomspace(1 / POWER_RANGE, 1.0, 25),
+            "initial_server_rate": np.linspace(0.0, 1.0, 41),
+        }
 
     def _rng(self, member: int) -> np.random.Generator:
         return np.random.default_rng(training_seed(self.seed, member, 3))

@@ -1,14 +1,18 @@
 """`parametric-q` and `priced-q`: the paper's decomposition, acting greedily."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from mec_agents import _device_search as search
 from mec_agents import _hardware
 from mec_agents._agent import Settings, setting
-from mec_agents._device_learner import DeviceLearner
+from mec_agents._device_learner import DeviceLearner, table_shape
 from mec_agents._server_learner import ServerLearner
 from mec_agents._team import Member, Team
+from mec_gym import MecConfig
 
 
 @dataclass(frozen=True)
@@ -22,9 +26,18 @@ class PricedQ(Team):
     """Devices pay the server's marginal cost for what they send."""
 
     name = "priced-q"
+    knows = "its own dynamics and costs"
     _settings_type = QSettings
     _priced: ClassVar[bool] = True
     _scheme: ClassVar[int] = search.FREE
+
+    @classmethod
+    def _footprint(cls, config: MecConfig, settings: QSettings) -> float:
+        knots = np.array([math.prod(table_shape(device)) for device in _hardware.devices(config)])
+        return (
+            8 * (knots.sum() + (64 * config.slots_per_block + 512) * len(knots))
+            + 1000 * np.unique(knots).sum()
+        )
 
     def _share(self, device: int) -> float:
         """The number that the offloading scheme takes, if it takes one."""

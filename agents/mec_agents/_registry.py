@@ -1,6 +1,8 @@
 """Makes and loads agents by name."""
 
 import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from typing import Any
 
@@ -34,6 +36,11 @@ def agent_class(name: str) -> type[Agent]:
     return getattr(importlib.import_module(f"mec_agents.{module}"), attribute)
 
 
+def knows(name: str) -> str:
+    """What an agent is given besides its reward. The deep agents need not be importable."""
+    return "" if name in DEEP_AGENTS else agent_class(name).knows
+
+
 def make(
     name: str, config: MecConfig | str | PathLike[str] | None = None, seed: int = 0, **settings: Any
 ) -> Agent:
@@ -48,17 +55,21 @@ def make(
     return agent
 
 
-def load(path: str | PathLike[str], config: MecConfig | None = None) -> Agent:
+def load(
+    path: str | PathLike[str], config: MecConfig | None = None, *, max_bytes: int | None = None
+) -> Agent:
     """The agent that `save` wrote.
 
     A source of your own is code, and is not in the file. To go on learning from it, pass the
     `config` that has it. That may differ from the saved one only in its sources and horizon.
+
+    A file that would take over 1 GiB, or unpacks suspiciously far, is refused. For one that you
+    trust, `max_bytes` sets another limit.
     """
-    header, arrays = _archive.read(path)
-    try:
+    archive = _archive.Archive(path, max_bytes)
+    header = archive.header
+    with _blaming(path):
         kind, saved = agent_class(header["agent"]), _scenario.from_dict(header["config"])
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise _archive.damaged(path, error) from None
     config = saved if config is None else _scenario.resolve(config, None, {})
     for name, value in vars(saved).items():
         if name not in (*SOURCE_FIELDS, "horizon") and getattr(config, name) != value:
@@ -66,12 +77,21 @@ def load(path: str | PathLike[str], config: MecConfig | None = None) -> Agent:
                 f"{path} was made for {name}={_checks.brief(value)}, not "
                 f"{_checks.brief(getattr(config, name))}; leave config out or train a new agent"
             )
-    try:
-        seed = _checks.whole("seed", header["seed"], 0)
-        agent = kind(config, seed, kind._make_settings(header["settings"]))
+    with _blaming(path):
+        settings = kind._make_settings(header["settings"])
+        archive.spend(kind._footprint(config, settings), "the agent that it describes")
+        agent = kind(config, _checks.whole("seed", header["seed"], 0), settings)
         agent.steps = _checks.whole("steps", header["steps"], 0)
         agent.tuning_steps = _checks.whole("tuning_steps", header["tuning_steps"], 0)
-        agent._restore(arrays)
+        agent._restore(archive)
+    return agent
+
+
+@contextmanager
+def _blaming(path: str | PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, _archive.TooLargeError):
+        raise
     except Exception as error:  # Wrong contents fail in NumPy, torch or SB3, in many ways.
         raise _archive.damaged(path, f"{type(error).__name__}: {error}") from None
-    return agent

@@ -9,6 +9,7 @@ from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecEnv
 
 from mec_agents._agent import setting
+from mec_agents._archive import Archive
 from mec_agents._deep import DeepAgent, DeepSettings
 from mec_gym import MecConfig
 
@@ -65,7 +66,9 @@ class Sac(DeepAgent):
     def _arrays(self) -> dict[str, np.ndarray]:
         return super()._arrays() | {"log_entropy_weight": self.model.log_ent_coef.detach().numpy()}
 
-    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        super()._restore(arrays)
-        self.model.log_ent_coef.data.copy_(torch.tensor(arrays["log_entropy_weight"]))
+    def _restore(self, archive: Archive) -> None:
+        super()._restore(archive)
+        self.model.log_ent_coef.data.copy_(
+            torch.tensor(archive.array("log_entropy_weight", (1,), -80, 80))
+        )
         self.model.learning_starts += self.steps

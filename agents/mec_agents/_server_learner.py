@@ -86,6 +86,11 @@ class ServerLearner(ServerMember):
     """
 
     _saved = ("theta", "_seen", "_loads", "_mean_load", "_mean_congestion")
+    _ranges = (
+        ServerMember._ranges
+        | dict.fromkeys(_saved[1:], (0, 2**62))
+        | {"_mean_congestion": (0, 1e100)}
+    )
 
     def __init__(self, server: Server, step_size: float, priced: bool) -> None:
         super().__init__(server.devices + 1)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 import mec_gym
 from mec_agents._agent import Agent, Callback, training_seed
+from mec_agents._archive import Archive
 from mec_gym import _checks, _physics, _spaces
 from mec_gym._copies import OwnsArrays
 from mec_gym._parallel import MecParallelEnv
@@ -22,6 +23,7 @@ class Member(OwnsArrays, ABC):
     """
 
     _saved: ClassVar[tuple[str, ...]] = ()  # the attributes that hold what it has learned
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {"price": (0, 1e100)}  # of their values
 
     def __init__(self, observation_size: int) -> None:
         self._observation_size = observation_size
@@ -61,8 +63,13 @@ class Member(OwnsArrays, ABC):
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         for name, old in self._arrays().items():
-            values = _checks.finite(name, _checks.array(name, arrays[name], old.shape))
-            setattr(self, name, values if old.ndim else values.astype(old.dtype).item())
+            setattr(
+                self,
+                name,
+                arrays[name].astype(old.dtype)
+                if old.ndim
+                else arrays[name].astype(old.dtype).item(),
+            )
 
 
 class ServerMember(Member):
@@ -82,11 +89,15 @@ def pack(group: str, members: list[Any]) -> dict[str, np.ndarray]:
     return {f"{group}.{name}": np.stack([state[name] for state in states]) for name in states[0]}
 
 
-def unpack(group: str, members: list[Any], arrays: dict[str, np.ndarray]) -> None:
-    names = list(members[0]._arrays())
-    stacks = [arrays[f"{group}.{name}"] for name in names]
-    for member, *values in zip(members, *stacks, strict=True):
-        member._restore(dict(zip(names, values, strict=True)))
+def unpack(group: str, members: list[Any], archive: Archive) -> None:
+    stacks = {
+        name: archive.array(
+            f"{group}.{name}", (len(members), *old.shape), *members[0]._ranges.get(name, ())
+        )
+        for name, old in members[0]._arrays().items()
+    }
+    for k, member in enumerate(members):
+        member._restore({name: stack[k] for name, stack in stacks.items()})
 
 
 class Team(Agent):
@@ -167,8 +178,7 @@ class Team(Agent):
             queues = np.append(simulator.row(_physics.QUEUE), simulator.servers)
         return pack("devices", self._devices) | pack("server", [self._server]) | {"queues": queues}
 
-    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        unpack("devices", self._devices, arrays)
-        unpack("server", [self._server], arrays)
-        queues = _checks.array("queues", arrays["queues"], (self.config.num_devices + 1,))
-        self._queues = _checks.within("queues", queues, 0, 1e300)
+    def _restore(self, archive: Archive) -> None:
+        unpack("devices", self._devices, archive)
+        unpack("server", [self._server], archive)
+        self._queues = archive.array("queues", (self.config.num_devices + 1,), 0).astype(float)

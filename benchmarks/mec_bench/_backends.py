@@ -1,6 +1,8 @@
 """Runs jobs on local cores or on a Ray cluster. Each yields ``(job, result or error message)``."""
 
+import importlib
 import os
+import pickle
 import signal
 import socket
 import tempfile
@@ -11,10 +13,13 @@ from concurrent import futures
 from contextlib import suppress
 from pathlib import Path
 
+import cloudpickle
 import psutil
 from joblib.externals import loky
 
+import mec_gym
 from mec_bench._jobs import Job, Report, Result
+from mec_bench._provenance import code
 from mec_gym import _checks
 
 Outcome = tuple[Job, Result | str]
@@ -23,7 +28,10 @@ _POLL_SECONDS = 0.25
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def attempt(job: Job, report: Report = lambda done: None) -> Result | str:
+def attempt(job: Job, wanted: str, report: Report = lambda done: None) -> Result | str:
+    """Run a job, if this process has the `wanted` code: the files can change during a long run."""
+    if code() != wanted:
+        return f"its worker has mec-gym {code()}, not {wanted}; use the same code throughout"
     try:
         return job.execute(report)
     except Exception as error:  # Any failure is this job's alone.
@@ -44,7 +52,7 @@ def _serve_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _attempt_with_progress(job: Job, path: Path) -> Result | str:
+def _attempt_with_progress(job: Job, wanted: str, path: Path) -> Result | str:
     due = 0.0
 
     def report(done: int) -> None:
@@ -55,7 +63,7 @@ def _attempt_with_progress(job: Job, path: Path) -> Result | str:
                 path.write_text(str(done))
 
     report(0)
-    return attempt(job, report)
+    return attempt(job, wanted, report)
 
 
 def on_cores(jobs: Sequence[Job], workers: int, progress: Progress) -> Iterator[Outcome]:
@@ -74,7 +82,9 @@ def on_cores(jobs: Sequence[Job], workers: int, progress: Progress) -> Iterator[
             while waiting or busy:
                 while waiting and idle:
                     job, worker = waiting.pop(), idle[-1]
-                    future = worker.submit(_attempt_with_progress, job, Path(folder, job.key))
+                    future = worker.submit(
+                        _attempt_with_progress, job, code(), Path(folder, job.key)
+                    )
                     busy[future] = job, idle.pop()
                 done, _ = futures.wait(busy, _POLL_SECONDS, futures.FIRST_COMPLETED)
                 for future in done:
@@ -113,6 +123,20 @@ def _check_reachable(address: str) -> None:
         ) from None
 
 
+def _node_task() -> Callable[[bytes], Result | str]:
+    """A function that travels by value, so that a node with any version can say which it has."""
+    wanted = mec_gym.__version__
+
+    def run(payload: bytes) -> Result | str:
+        found = importlib.import_module("mec_gym").__version__
+        if found != wanted:
+            return f"its Ray node has mec-gym {found}, not {wanted}; install the same on every node"
+        function, *arguments = pickle.loads(payload)
+        return function(*arguments)
+
+    return run
+
+
 def on_ray(jobs: Sequence[Job], address: str) -> Iterator[Outcome]:
     """Jobs and results travel through Ray, so nodes need mec-gym but no shared disk."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
@@ -123,8 +147,8 @@ def on_ray(jobs: Sequence[Job], address: str) -> Iterator[Outcome]:
     except (RuntimeError, ray.exceptions.RayError) as error:  # no token, or another Ray version
         raise ConnectionError(f"cannot join the Ray cluster at {address}: {error}") from None
     try:
-        remote = ray.remote(num_cpus=1)(attempt)
-        pending = {remote.remote(job): job for job in jobs}
+        remote = ray.remote(num_cpus=1)(_node_task())
+        pending = {remote.remote(cloudpickle.dumps((attempt, job, code()))): job for job in jobs}
         while pending:
             for reference in ray.wait(list(pending), timeout=1)[0]:
                 try:

@@ -113,7 +113,7 @@ def train(args: Namespace) -> None:
     if out.is_file() and not args.force:
         raise ValueError(f"{out} exists; choose another --out, or pass --force to replace it")
     _learn(agent, args.steps).save(out)
-    print(f"Saved {agent.name}, trained for {agent.steps:,} blocks, to {out}")
+    print(f"Saved {agent.name}, trained for {agent.used_steps:,} blocks, to {out}")
 
 
 def evaluate(args: Namespace) -> None:
@@ -129,7 +129,10 @@ def evaluate(args: Namespace) -> None:
         ("discounted cost (95%)", f"{result.discounted_cost:,.1f} ± {result.discounted_ci95:,.1f}"),
     ]
     if result.gap is not None:
-        rows += [("lower bound", f"{result.bound:.5g}"), ("gap", f"{result.gap:+.2%}")]
+        rows += [
+            ("lower bound", f"{result.bound:.5g}"),
+            ("gap", f"{result.gap:+.2%}" + "*" * bool(result.caveats)),
+        ]
     if (tasks := result.latency) is not None:
         figures = [
             ("tasks", tasks.tasks, ","),
@@ -145,6 +148,8 @@ def evaluate(args: Namespace) -> None:
         ]
         rows += [(name, format(value, form)) for name, value, form in figures if value is not None]
     print_table([agent.name, f"{args.episodes} episodes"], rows)
+    for caveat in result.caveats:
+        print(f"* {caveat}")
     if result.no_bound_reason:
         note(result.no_bound_reason)
 

@@ -38,7 +38,7 @@ def compare(
         for seed in range(seeds)
     ]
     results = run_experiment("compare", runs, _OUTPUTS, launch)
-    folder = results.folder
+    runs, folder = list(results.runs), results.path("")
     with atomic_open(folder / "config.toml") as file:
         tomli_w.dump(to_dict(config), file)
     if rows := _tables.by_run(runs, results):

@@ -1,16 +1,15 @@
 """Evaluates any policy on the standard episodes."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from mec_agents import Agent, NoBoundError, lower_bound
 from mec_bench import _policies
+from mec_bench._caveats import caveats, half_width
 from mec_bench._csv import csv_writer
 from mec_bench._latency import TASK_COLUMNS, Latency, LatencyTally, task_rows
 from mec_gym import MecConfig, _checks
@@ -27,13 +26,6 @@ _BATCH_BYTES = 2**28
 _JOULES = ("device_cpu_joules", "radio_joules", "server_joules")
 
 
-def half_width(samples: Sequence[float] | np.ndarray) -> float:
-    """Half the width of Student's 95% interval for the mean; 0 for a single sample."""
-    if len(samples) < 2:
-        return 0.0
-    return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / len(samples) ** 0.5)
-
-
 def gap_to(bound: float | None, cost: float) -> float | None:
     return cost / bound - 1 if bound else None
 
@@ -47,6 +39,8 @@ class Evaluation:
     bound: float | None = None  # None if it does not cover the configuration,
     no_bound_reason: str | None = None  # and then this says why
     latency: Latency | None = None
+    caveats: tuple[str, ...] = ()  # reasons not to take the gap at face value
+    late_costs: np.ndarray | None = field(default=None, repr=False)  # in each last quarter
 
     @property
     def mean_cost(self) -> float:
@@ -73,7 +67,8 @@ class Evaluation:
         cost = f"cost per block {self.mean_cost:.5g} +/- {self.ci95:.2g}"
         if self.gap is None:
             return f"{cost}; {self.no_bound_reason or 'the bound is 0'}"
-        return f"{cost}; gap {self.gap:+.2%} to the bound of {self.bound:.5g}"
+        gap = f"{cost}; gap {self.gap:+.2%} to the bound of {self.bound:.5g}"
+        return gap + "".join(f" (caution: {caveat})" for caveat in self.caveats)
 
 
 def simulate(
@@ -94,7 +89,8 @@ def simulate(
         )
         _checks.check_memory("the tasks' latencies", 24 * tasks.sum(), "use fewer episodes")
     batch = int(np.clip(_BATCH_BYTES // bytes_per_env(config, tracking), 1, 256)) if batched else 1
-    totals = np.zeros((2, episodes))
+    totals = np.zeros((3, episodes))
+    quarter = max(config.horizon // 4, 1)
     with ExitStack() as stack:
         write = tasks_csv and stack.enter_context(csv_writer(tasks_csv, TASK_COLUMNS))
         for first in range(0, episodes, batch):
@@ -106,6 +102,8 @@ def simulate(
                 observations, rewards, _, _, info = envs.step(act(observations))
                 own[0] -= rewards
                 own[1] -= config.discount**block * rewards
+                if block >= config.horizon - quarter:
+                    own[2] -= rewards
                 if tally is not None:
                     tally.joules += float(sum(info[key].sum() for key in _JOULES))
             if tally is None:
@@ -116,7 +114,10 @@ def simulate(
                 if write:
                     write(task_rows(first + index, log))
     return Evaluation(
-        totals[0] / config.horizon, totals[1], latency=tally.report() if tally else None
+        totals[0] / config.horizon,
+        totals[1],
+        latency=tally.report() if tally else None,
+        late_costs=totals[2] / quarter,
     )
 
 
@@ -160,6 +161,8 @@ def evaluate(
         tasks_csv=tasks_csv,
     )
     try:
-        return replace(result, bound=lower_bound(config).cost)
+        bound = lower_bound(config)
     except NoBoundError as error:
         return replace(result, no_bound_reason=str(error))
+    found = caveats(vars(bound), config.horizon, result.episode_costs, result.late_costs)
+    return replace(result, bound=bound.cost, caveats=found)

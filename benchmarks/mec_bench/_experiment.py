@@ -1,8 +1,10 @@
 """Runs an experiment's unfinished jobs, stores each as it ends, and hands back all results."""
 
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ from rich.progress import TaskID
 
 from mec_bench import _backends
 from mec_bench._console import note, progress_bars
-from mec_bench._jobs import BoundJob, Job, Result, Run
+from mec_bench._jobs import BoundJob, Job, Result, Run, digest
+from mec_bench._provenance import code
 from mec_bench._store import Store, identity
 from mec_gym import MecConfig
 
@@ -33,9 +36,17 @@ class Launch:
 @dataclass(frozen=True)
 class Results:
     folder: Path
+    runs: Sequence[Run]  # those asked for, or those that a folder of other code holds
     by_key: dict[str, Result]
     failures: list[str]
     bound_keys: dict[MecConfig, str]
+    made_by: str
+    # For a folder of other code: where the tables and figures go, so that its own stay as they are.
+    staging: tempfile.TemporaryDirectory[str] | None = None
+
+    def path(self, name: str) -> Path:
+        """Where to write one of the experiment's outputs."""
+        return Path(self.staging.name if self.staging else self.folder, name)
 
     def of(self, runs: Sequence[Run]) -> Iterator[tuple[Run, Result]]:
         """The runs that finished, with their results."""
@@ -45,11 +56,26 @@ class Results:
         return self.by_key.get(self.bound_keys[run.config], {"cost": None, "reason": "no bound"})
 
     def finish(self) -> None:
-        print(f"Results are in {self.folder}")
+        if self.staging is None:
+            print(f"Results are in {self.folder}")
+            if self.failures:
+                raise FailedRunsError(
+                    f"{len(self.failures)} run(s) failed, first {self.failures[0]}; the others are "
+                    "kept, and the same command retries what is missing"
+                )
+            return
+        with self.staging as staged, suppress(PermissionError):
+            for path in Path(staged).iterdir():
+                if not self.failures and not (self.folder / path.name).exists():
+                    shutil.copy(path, self.folder)
+        print(
+            f"These results, in {self.folder}, were made by mec-gym {self.made_by}. This is "
+            f"{code()}; to run it, choose another --out."
+        )
         if self.failures:
             raise FailedRunsError(
-                f"{len(self.failures)} run(s) failed, first {self.failures[0]}; the others are "
-                "kept, and the same command retries what is missing"
+                f"{len(self.failures)} job(s) never finished, first {self.failures[0]}; runs of "
+                f"two versions are not mixed; finish with {self.made_by} or choose another --out"
             )
 
 
@@ -59,14 +85,55 @@ def run_experiment(
     """Do the `runs`, and the bound of each of their configurations."""
     bounds = [BoundJob(config) for config in dict.fromkeys(run.config for run in runs)]
     jobs: list[Job] = list({job.key: job for job in [*runs, *bounds]}.values())
-    folder = launch.out or Path("runs", f"{name}-{identity(name, jobs)[:8]}")
+    folder = launch.out or default_folder(name, identity(name, jobs))
     store = Store(folder, name, jobs, outputs, launch.command)
-    done = {job.key: result for job in jobs if (result := store.get(job)) is not None}
+    bound_keys = {job.config: job.key for job in bounds}
+    if store.foreign:
+        return _of_other_code(store, runs, bound_keys, launch.command)
+    done = {job.key: result for job in jobs if (result := store.get(job.key)) is not None}
     todo = sorted((job for job in jobs if job.key not in done), key=lambda job: not job.is_slow)
     if done:
         note(f"Resuming {folder}: {len(done)} of {len(jobs)} jobs are done.")
+        if changed := store.changed_libraries():
+            note(f"They were made with {', '.join(changed)}.")
     failures = _run(todo, store, done, launch) if todo else []
-    return Results(folder, done, failures, {job.config: job.key for job in bounds})
+    return Results(folder, runs, done, failures, bound_keys, store.made_by)
+
+
+def default_folder(name: str, experiment: str) -> Path:
+    """A folder that no other experiment and no other code has used."""
+    return Path("runs", f"{name}-{digest([experiment, code()])[:8]}")
+
+
+def _of_other_code(
+    store: Store, asked: Sequence[Run], bound_keys: dict[MecConfig, str], command: str
+) -> Results:
+    """What a folder holds, if it answers the same request, though defaults may have changed."""
+    stored = store.jobs()
+    if {job.config for job in stored.values()} != set(bound_keys):
+        raise store.refusal()
+    labels, held, missing = {run.config: run.labels for run in asked}, [], []
+    done: dict[str, Result] = {}
+    answered = set()
+    for key, job in stored.items():
+        same: list[Job] = [job]
+        if isinstance(job, Run):
+            twins = [run for run in asked if job.answers(run)]
+            held.append(replace(job, labels=twins[0].labels if twins else labels[job.config]))
+            answered |= {run.key for run in twins}
+            same += twins
+        if (result := store.get(key)) is None:
+            missing.append(job.title)
+        else:
+            done |= {each.key: result for each in same}
+    if command != store.command and not len(held) == len(answered) == len({r.key for r in asked}):
+        raise store.refusal()
+    note(
+        f"Opening {store.folder}, made by mec-gym {store.made_by}: "
+        f"{len(stored) - len(missing)} of {len(stored)} jobs are done."
+    )
+    staging = tempfile.TemporaryDirectory()
+    return Results(store.folder, held, done, missing, bound_keys, store.made_by, staging)
 
 
 def _run(todo: list[Job], store: Store, done: dict[str, Result], launch: Launch) -> list[str]:

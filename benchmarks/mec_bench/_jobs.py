@@ -21,6 +21,7 @@ from mec_gym._scenario import to_dict
 Result = dict[str, Any]  # JSON data
 Report = Callable[[int], object]
 
+STOP_TOLERANCE = 1e-3  # The paper stops a learner once one update moves its weights this little.
 _CURVE_POINTS, _CURVE_EPISODES = 14, 8
 
 
@@ -105,6 +106,18 @@ class Run(Job):
             config, agent, seed, steps, vars(kind._make_settings(settings or {}, steps)), **options
         )
 
+    def answers(self, request: "Run") -> bool:
+        """Whether this run, of other code, is what `request` asks for, under its own defaults."""
+        named = ("config", "agent", "seed", "episodes", "first_seed", "curve", "trace", "latency")
+        if any(getattr(self, name) != getattr(request, name) for name in named):
+            return False
+        plain = Run.plan(request.config, request.agent, request.seed)
+        usual = Run.plan(request.config, request.agent, request.seed, request.steps).settings
+        return request.steps in (self.steps, plain.steps) and all(
+            value in (usual[name], self.settings.get(name))
+            for name, value in request.settings.items()
+        )
+
     @property
     def title(self) -> str:
         return f"{self.agent} K={self.config.num_devices} seed {self.seed}"
@@ -129,12 +142,14 @@ class Run(Job):
         tally = LatencyTally(self.config.num_devices, None) if self.latency else None
         result = simulate(agent, self.config, self.episodes, self.first_seed, tally=tally)
         return {
-            "steps": agent.steps,
+            "steps": agent.used_steps,
             "tuning_steps": agent.tuning_steps,
             "seconds": seconds,
             "settings": vars(agent.settings),
             "costs": result.episode_costs.tolist(),
             "discounted_costs": result.episode_discounted_costs.tolist(),
+            "late_costs": np.asarray(result.late_costs).tolist(),
+            "stops": watcher.stops,
             "latency": vars(result.latency) if result.latency else None,
             "curve": list(watcher.curve.items()),
             "trace": watcher.trace,
@@ -155,7 +170,8 @@ class _Watcher:
         self.seconds = 0.0
         self.curve: dict[int, float] = {}  # cost by steps
         self.trace: list[list[float | None]] = []  # cost; devices' and server's change of weights
-        self._weights: list[np.ndarray] = []
+        self.stops: dict[str, int] = {}  # the block at which each member met the paper's stop rule
+        self._weights = list[np.ndarray]()
         first = max(run.steps // 500, 1)
         marks = np.geomspace(first, max(run.steps, first), _CURVE_POINTS).round()[:-1]
         self._marks = marks.tolist() if run.curve else []
@@ -178,6 +194,9 @@ class _Watcher:
                 float(np.linalg.norm(new - old) / np.linalg.norm(old)) if old.any() else 1.0
                 for new, old in zip(weights, self._weights, strict=False)
             ]
+            for name, change in zip(self._agent.members, changes, strict=False):
+                if change <= STOP_TOLERANCE:
+                    self.stops.setdefault(name, done)
             both = [float(np.mean(changes[:-1])), changes[-1]] if changes else [None, None]
             self.trace.append([self._agent._last_cost, *both])
             self._weights = weights

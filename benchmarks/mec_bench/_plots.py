@@ -1,5 +1,6 @@
 """The figures' common style: one colour and marker for each agent, in every figure."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from mec_agents._registry import knows
 from mec_bench._experiment import Results
 from mec_bench._jobs import Run
 from mec_bench._tables import Row, grouped
@@ -100,6 +102,9 @@ def draw_learning_curves(axis: Axes, runs: Sequence[Run], results: Results) -> N
         axis.fill_between(steps, costs.min(0), costs.max(0), color=own["color"], alpha=0.15, lw=0)
     draw_bound(axis, results.bound(runs[0])["cost"])
     axis.set(xscale="log", xlabel="training blocks", ylabel="cost per block")
+    given = [name for name in dict.fromkeys(run.agent for run in runs) if knows(name)]
+    if given and any(not knows(run.agent) for run in runs):
+        axis.set_title(textwrap.fill("Given their own dynamics and costs: " + ", ".join(given), 70))
     log_costs(axis)
 
 
@@ -120,10 +125,12 @@ def draw_gaps(axis: Axes, rows: Sequence[Row]) -> None:
         np.minimum(gaps, limit),
         color=[style(row["agent"])["color"] for row in rows],
     )
-    for bar, gap in zip(bars, gaps, strict=True):
+    for bar, gap, row in zip(bars, gaps, rows, strict=True):
         if gap > limit:
             bar.set(hatch="///", edgecolor="white")
         place = max(bar.get_width(), 0) + 0.02 * limit, bar.get_y() + bar.get_height() / 2
-        axis.text(*place, f"{gap:+,.1f}%", va="center", fontsize=8)
+        axis.text(*place, f"{gap:+,.1f}%" + "*" * bool(row["caveat"]), va="center", fontsize=8)
     axis.set(xlim=(-0.02 * limit, 1.3 * limit), xlabel="gap to the lower bound (%)")
+    if any(row["caveat"] for row in rows):
+        axis.set_xlabel(axis.get_xlabel() + "\n* see the caution under the table")
     axis.grid(axis="y", visible=False)

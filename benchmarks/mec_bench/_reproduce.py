@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+import mec_gym
 from mec_bench import _plots, _tables
 from mec_bench._csv import write_csv
 from mec_bench._experiment import Launch, Results, run_experiment
-from mec_bench._jobs import Run
+from mec_bench._jobs import STOP_TOLERANCE, Run
 from mec_gym import MecConfig
 
 _AGENTS = ("priced-q", "parametric-q", "paper-q", "binary", "even", "random")
+_STOPS = "stop_rule.csv"
 _NAMES = ("convergence", "cost_over_time", "cost_vs_arrivals", "cost_vs_devices", "unpriced_gap")
-_TOLERANCE = 1e-3  # the paper's stop rule
 
 
 @dataclass(frozen=True)
@@ -118,13 +119,27 @@ def _convergence(stem: Path, runs: Sequence[Run], results: Results) -> None:
         for block, (_, devices, server) in enumerate(trace.tolist(), 1)
     ]
     write_csv(stem.with_suffix(".csv"), rows)
+    stops = [
+        {
+            "agent": run.agent,
+            "seed": run.seed,
+            "member": name,
+            "stop_block": result["stops"].get(name),
+        }
+        for run, result in results.of(runs)
+        if "stops" in result
+        for name in mec_gym.parallel_env(run.config).possible_agents
+    ]
+    write_csv(stem.with_name(_STOPS), stops)
     with _plots.figure(stem, 3) as axes:
         for column, title in ((1, "devices"), (2, "server")):
             axis = axes[column - 1]
             for agent, trace in traces.items():
-                change = np.where(trace[1:, column] > 0, _smooth(trace[1:, column], 10), np.nan)
-                axis.plot(np.arange(2, len(trace) + 1), change, **_plots.style(agent, False))
-            axis.axhline(_TOLERANCE, color="grey", linestyle=":", label="stop rule")
+                change = np.where(trace[1:, column] > 0, trace[1:, column], np.nan)
+                axis.plot(
+                    np.arange(2, len(trace) + 1), change, lw=0.6, **_plots.style(agent, False)
+                )
+            axis.axhline(STOP_TOLERANCE, color="grey", linestyle=":", label="stop rule")
             axis.set(title=f"Learners of the {title}, K = 4", xscale="log", yscale="log")
             axis.set(xlabel="training blocks", ylabel="relative change of weights")
         _plots.draw_learning_curves(axes[2], runs, results)
@@ -177,8 +192,8 @@ def reproduce(scale: Scale, launch: Launch) -> None:
     plans = _plan(scale)
     outputs = [f"{name}.{kind}" for name in _NAMES for kind in ("csv", "png", "pdf")]
     every = [run for runs in plans.values() for run in runs]
-    results = run_experiment("reproduce", every, outputs, launch)
-    stems = [results.folder / name for name in _NAMES]
+    results = run_experiment("reproduce", every, [*outputs, _STOPS], launch)
+    stems = [results.path(name) for name in _NAMES]
     rows = [_tables.by_agent(runs, results) for runs in plans.values()]
     if rows[0]:
         _convergence(stems[0], plans[_NAMES[0]], results)

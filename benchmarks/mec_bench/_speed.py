@@ -20,7 +20,8 @@ import numpy as np
 import mec_agents
 import mec_gym
 from mec_bench._console import print_table
-from mec_bench._store import versions, write_json
+from mec_bench._provenance import versions
+from mec_bench._store import write_json
 from mec_gym._simulator import Simulator
 
 ENV_ID = "MecCentral-v0"

@@ -1,30 +1,18 @@
 """An experiment's folder: its description, and one file for each finished job."""
 
 import json
-import platform
 from collections.abc import Iterable, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from mec_bench._jobs import Job, Result, digest
+from mec_bench._jobs import BoundJob, Job, Result, Run, digest
+from mec_bench._provenance import code, versions
 from mec_gym import _checks
 from mec_gym._files import atomic_open
+from mec_gym._scenario import from_dict
 
 FORMAT_VERSION = 1
 MANIFEST = "experiment.json"
-_PACKAGES = ("mec-gym", "numpy", "numba", "scipy", "gymnasium", "pettingzoo")
-_OPTIONAL_PACKAGES = ("stable-baselines3", "torch", "ray")
-
-
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for name in _PACKAGES + _OPTIONAL_PACKAGES:
-        try:
-            found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
-    return found
 
 
 def write_json(path: Path, data: dict[str, Any], indent: int | None = None) -> None:
@@ -53,6 +41,10 @@ class Store:
     """Opens `folder` for these jobs, unless that would touch another experiment's files.
 
     `outputs` are the names that the caller will write there.
+
+    Attributes:
+        made_by: The code that made the folder.
+        foreign: That is other code than this. Such a folder is only read.
     """
 
     def __init__(
@@ -61,36 +53,75 @@ class Store:
         self.folder = folder
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file; give --out a folder")
-        manifest = _read_json(folder / MANIFEST, "id")
-        if manifest is not None:
-            if manifest["id"] != identity(name, jobs):
-                raise ValueError(
-                    f"{folder} holds another experiment ({manifest.get('command')}); "
-                    "choose another --out"
-                )
-            return
+        self._manifest = _read_json(folder / MANIFEST, "id") or self._create(
+            name, jobs, outputs, command
+        )
+        stamps = self._manifest.get("versions", {})
+        self.made_by: str = self._manifest.get("code") or stamps.get("mec-gym", "(unknown)")
+        self.foreign = self.made_by != code()
+        if not self.foreign and self._manifest["id"] != identity(name, jobs):
+            raise self.refusal()
+
+    def _create(
+        self, name: str, jobs: Sequence[Job], outputs: Sequence[str], command: str
+    ) -> dict[str, Any]:
         for taken in (MANIFEST, "jobs", *outputs):
-            if (folder / taken).exists():
+            if (self.folder / taken).exists():
                 raise ValueError(
-                    f"{folder / taken} exists and is not known to be from this experiment; "
+                    f"{self.folder / taken} exists and is not known to be from this experiment; "
                     "choose another --out"
                 )
         config_ids = {job.key: digest(job.spec["config"]) for job in jobs}
         description = {
             "id": identity(name, jobs),
             "command": command,
+            "code": code(),
             "versions": versions(),
             "configs": {config_ids[job.key]: job.spec["config"] for job in jobs},
             "jobs": {job.key: job.spec | {"config": config_ids[job.key]} for job in jobs},
         }
-        write_json(folder / MANIFEST, description, indent=1)
+        write_json(self.folder / MANIFEST, description, indent=1)
+        return description
 
-    def _path(self, job: Job) -> Path:
-        return self.folder / "jobs" / f"{job.key}.json"
+    @property
+    def command(self) -> str:
+        return str(self._manifest.get("command"))
 
-    def get(self, job: Job) -> Result | None:
-        stored = _read_json(self._path(job), "result")
+    def refusal(self) -> ValueError:
+        return ValueError(
+            f"{self.folder} holds another experiment ({self.command}); choose another --out"
+        )
+
+    def changed_libraries(self) -> list[str]:
+        then = self._manifest.get("versions", {})
+        return [
+            f"{name} {then[name]} (now {now})"
+            for name, now in versions().items()
+            if then.get(name, now) != now
+        ]
+
+    def jobs(self) -> dict[str, Job]:
+        """The jobs that the folder was made for, by the keys that they had then."""
+        try:
+            configs = {name: from_dict(own) for name, own in self._manifest["configs"].items()}
+            return {
+                key: (Run if "agent" in spec else BoundJob)(
+                    **spec | {"config": configs[spec["config"]]}
+                )
+                for key, spec in self._manifest["jobs"].items()
+            }
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(
+                f"cannot read {self.folder / MANIFEST}, made by mec-gym {self.made_by} ({error}); "
+                "choose another --out"
+            ) from None
+
+    def _path(self, key: str) -> Path:
+        return self.folder / "jobs" / Path(f"{key}.json").name
+
+    def get(self, key: str) -> Result | None:
+        stored = _read_json(self._path(key), "result")
         return None if stored is None else stored["result"]
 
     def put(self, job: Job, result: Result) -> None:
-        write_json(self._path(job), {"result": result})
+        write_json(self._path(job.key), {"result": result})

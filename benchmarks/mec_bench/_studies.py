@@ -16,10 +16,11 @@ ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "ppo")
 def _publish(name: str, title: str, runs: list[Run], launch: Launch) -> Results:
     outputs = [f"{name}{ending}" for ending in (".csv", ".md", ".png", "_runs.csv")]
     results = run_experiment(name, runs, outputs, launch)
+    runs = list(results.runs)
     if rows := _tables.by_agent(runs, results):
-        write_csv(results.folder / f"{name}.csv", _tables.ranked(rows, list(runs[0].labels)))
-        write_csv(results.folder / f"{name}_runs.csv", _tables.by_run(runs, results))
-        _tables.write_markdown(results.folder / f"{name}.md", title, runs, results)
+        write_csv(results.path(f"{name}.csv"), _tables.ranked(rows, list(runs[0].labels)))
+        write_csv(results.path(f"{name}_runs.csv"), _tables.by_run(runs, results))
+        _tables.write_markdown(results.path(f"{name}.md"), title, runs, results)
     _tables.show(runs, results)
     return results
 
@@ -38,8 +39,8 @@ def leaderboard(
         for seed in range(min(seeds, _SAC_SEEDS) if agent == "sac" else seeds)
     ]
     results = _publish("leaderboard", "Leaderboard", runs, launch)
-    rows = [row for row in _tables.by_agent(runs, results) if row["gap"] is not None]
-    with _plots.figure(results.folder / "leaderboard", len(_BOARDS), ["png"], legend=False) as axes:
+    rows = [row for row in _tables.by_agent(results.runs, results) if row["gap"] is not None]
+    with _plots.figure(results.path("leaderboard"), len(_BOARDS), ["png"], legend=False) as axes:
         for axis, board in zip(axes, _BOARDS, strict=True):
             if own := [row for row in rows if (row["scenario"], row["K"]) == board]:
                 _plots.draw_gaps(axis, own)

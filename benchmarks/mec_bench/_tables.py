@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mec_agents._registry import knows
+from mec_bench._caveats import caveats, half_width
 from mec_bench._console import note, print_table
-from mec_bench._evaluate import gap_to, half_width
+from mec_bench._evaluate import gap_to
 from mec_bench._experiment import Results
 from mec_bench._jobs import Result, Run
 from mec_gym._files import atomic_open
@@ -30,7 +32,16 @@ def _estimate(costs: Sequence[Sequence[float]]) -> tuple[float, float]:
     return float(table.mean()), float(spread)
 
 
-def _figures(results: Sequence[Result], bound: float | None) -> Row:
+def _caveat(run: Run, results: Sequence[Result], bound: Result) -> str:
+    costs, late = (
+        np.mean([result[name] for result in results], axis=0) if name in results[0] else None
+        for name in ("costs", "late_costs")
+    )
+    return "; also, ".join(caveats(bound, run.config.horizon, np.asarray(costs), late))
+
+
+def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
+    bound = experiment.bound(run)["cost"]
     cost, spread = _estimate([result["costs"] for result in results])
     discounted, discounted_spread = _estimate([result["discounted_costs"] for result in results])
     row = {
@@ -48,14 +59,16 @@ def _figures(results: Sequence[Result], bound: float | None) -> Row:
     if results[0]["latency"] and results[0]["latency"]["tasks"]:
         for name, column in _LATENCY_COLUMNS.items():
             row[column] = float(np.mean([result["latency"][name] for result in results]))
-    return row
+    return row | {
+        "caveat": _caveat(run, results, experiment.bound(run)),
+        "knows": knows(run.agent),
+        "made_by": experiment.made_by,
+    }
 
 
 def by_run(runs: Sequence[Run], results: Results) -> list[Row]:
     return [
-        run.labels
-        | {"agent": run.agent, "seed": run.seed}
-        | _figures([result], results.bound(run)["cost"])
+        run.labels | {"agent": run.agent, "seed": run.seed} | _figures(run, [result], results)
         for run, result in results.of(runs)
     ]
 
@@ -70,20 +83,37 @@ def grouped(runs: Sequence[Run], results: Results) -> list[tuple[Run, list[Resul
 
 def by_agent(runs: Sequence[Run], results: Results) -> list[Row]:
     return [
-        run.labels
-        | {"agent": run.agent, "seeds": len(group)}
-        | _figures(group, results.bound(run)["cost"])
+        run.labels | {"agent": run.agent, "seeds": len(group)} | _figures(run, group, results)
         for run, group in grouped(runs, results)
     ]
 
 
+def _footnotes(rows: Sequence[Row]) -> dict[str, str]:
+    """The number that marks each distinct note on a gap or on a count of steps."""
+    notes = dict.fromkeys(row[name] for name in ("caveat", "knows") for row in rows if row[name])
+    return {text: f"({number})" for number, text in enumerate(notes, 1)}
+
+
+def _footer(rows: Sequence[Row]) -> list[str]:
+    given = {row["knows"] for row in rows}
+    return [
+        f"{mark} Not model-free: it is given {text}."
+        if text in given
+        else f"{mark} Caution: {text}."
+        for text, mark in _footnotes(rows).items()
+    ]
+
+
 def _cells(rows: Sequence[Row], labels: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+    marks = {"": ""} | {text: f"{mark} " for text, mark in _footnotes(rows).items()}
     columns = {
         "cost per block (95%)": lambda row: f"{row['mean_cost']:.5g} ± {row['ci95']:.2g}",
-        "gap": lambda row: "n/a" if row["gap"] is None else f"{row['gap']:+.1%}",
+        "gap": lambda row: (
+            "n/a" if row["gap"] is None else f"{marks[row['caveat']]}{row['gap']:+.1%}"
+        ),
         "discounted": lambda row: f"{row['discounted_cost']:,.1f}",
         "seeds": lambda row: str(row["seeds"]),
-        "steps": lambda row: f"{row['train_steps'] + row['tuning_steps']:,}",
+        "steps": lambda row: f"{marks[row['knows']]}{row['train_steps'] + row['tuning_steps']:,}",
         "seconds": lambda row: f"{row['train_seconds']:.1f}",
     }
     if all("latency_mean_s" in row for row in rows):
@@ -107,6 +137,8 @@ def show(runs: Sequence[Run], results: Results) -> None:
     labels = list(runs[0].labels)
     if rows := ranked(by_agent(runs, results), labels):
         print_table(*_cells(rows, labels), text_columns=len(labels) + 1)
+        for line in _footer(rows):
+            print(line)
     for run in {run.config: run for run in runs}.values():
         bound = results.bound(run)
         where = "".join(f"{name}={value}: " for name, value in run.labels.items())
@@ -119,8 +151,12 @@ def show(runs: Sequence[Run], results: Results) -> None:
 def write_markdown(path: Path, title: str, runs: Sequence[Run], results: Results) -> None:
     """For the published studies, whose labels are our own text."""
     labels = list(runs[0].labels)
-    header, cells = _cells(ranked(by_agent(runs, results), labels), labels)
+    rows = ranked(by_agent(runs, results), labels)
+    header, cells = _cells(rows, labels)
     rule = ["---" if i <= len(labels) else "---:" for i in range(len(header))]
     with atomic_open(path, text=True) as file:
         file.write(f"# {title}\n\n")
         file.writelines(f"| {' | '.join(row)} |\n" for row in [header, rule, *cells])
+        file.writelines(
+            f"\n{line}\n" for line in [*_footer(rows), f"Made by mec-gym {results.made_by}."]
+        )

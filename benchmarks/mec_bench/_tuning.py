@@ -2,16 +2,16 @@
 
 import dataclasses
 import json
-from pathlib import Path
 from typing import Any
 
 from mec_bench import _tables
 from mec_bench._console import print_table
 from mec_bench._csv import write_csv
 from mec_bench._evaluate import FIRST_TUNING_SEED
-from mec_bench._experiment import Launch, run_experiment
-from mec_bench._jobs import Run
+from mec_bench._experiment import Launch, default_folder, run_experiment
+from mec_bench._jobs import Run, digest
 from mec_gym import MecConfig
+from mec_gym._scenario import to_dict
 
 _FIRST_TRAINING_SEED = 1000
 _EPISODES = 32
@@ -33,11 +33,9 @@ def _each(name: str, *values: Any) -> list[dict[str, Any]]:
 
 SEARCHES = {
     "paper-q": Search(
-        {"step_size": 0.1, "step_blocks": 100, "initial_power": 0.5, "initial_server_rate": 0.7},
+        {"step_size": 0.1, "step_blocks": 100},
         [
             _each("step_size", 0.001, 0.003, 0.01, 0.03, 0.3, 1.0),
-            _each("initial_server_rate", 0.5, 0.85, 1.0),
-            _each("initial_power", 0.01, 0.1, 1.0),
             _each("step_blocks", 10, 1000),
         ],
         seeds=5,
@@ -88,7 +86,10 @@ SEARCHES = {
 
 
 def tune(agent: str, config: MecConfig, steps: int | None, launch: Launch) -> None:
-    search, folder = SEARCHES[agent], launch.out or Path("runs", f"tune-{agent}")
+    search, folder = (
+        SEARCHES[agent],
+        launch.out or default_folder(f"tune-{agent}", digest([to_dict(config), steps])),
+    )
     best, least, rows = search.start, float("inf"), []
     for stage, changes in enumerate([[{}, *search.stages[0]], *search.stages[1:]], 1):
         runs = [
@@ -104,7 +105,7 @@ def tune(agent: str, config: MecConfig, steps: int | None, launch: Launch) -> No
         own = dataclasses.replace(launch, out=folder / f"stage-{stage}")
         results = run_experiment("tune", runs, ["results.csv"], own)
         found = _tables.by_agent(runs, results)
-        write_csv(results.folder / "results.csv", found)
+        write_csv(results.path("results.csv"), found)
         results.finish()
         winner = min(found, key=lambda row: row["mean_cost"])
         kept = winner["mean_cost"] < least
