@@ -7,14 +7,18 @@ PettingZoo where it has a registry.
 import gymnasium as _gymnasium
 import pettingzoo as _pettingzoo
 
-from mec_gym._config import MecConfig
-from mec_gym._parallel import NAME as _TEAM_NAME
-from mec_gym._parallel import env, parallel_env
-from mec_gym._scenario import load_scenario
-from mec_gym._sources import BurstyArrivals, GaussMarkovFading, Source
-from mec_gym._spaces import MecState, decode_action, decode_observation, encode_action
-from mec_gym._tasks import TaskLog
-from mec_gym._traces import ArrivalTrace, ChannelTrace
+from mec_gym import legacy as _legacy
+from mec_gym.catalog.scenarios import load_scenario
+from mec_gym.core.config import Source
+from mec_gym.core.simulator import TaskLog
+from mec_gym.envs.central import MecCentralEnv
+from mec_gym.envs.parallel import NAME as _TEAM_NAME
+from mec_gym.envs.parallel import MecParallelEnv, env, parallel_env
+from mec_gym.envs.vector import MecVectorEnv
+from mec_gym.queues.config import MecConfig
+from mec_gym.queues.spaces import MecState, decode_action, decode_observation, encode_action
+from mec_gym.sources.stochastic import BurstyArrivals, GaussMarkovFading
+from mec_gym.sources.traces import ArrivalTrace, ChannelTrace
 
 __version__ = "0.2.0"
 __all__ = [
@@ -22,8 +26,11 @@ __all__ = [
     "BurstyArrivals",
     "ChannelTrace",
     "GaussMarkovFading",
+    "MecCentralEnv",
     "MecConfig",
+    "MecParallelEnv",
     "MecState",
+    "MecVectorEnv",
     "Source",
     "TaskLog",
     "decode_action",
@@ -34,10 +41,11 @@ __all__ = [
     "parallel_env",
 ]
 
+_legacy.forward()
 _gymnasium.register(
     "MecCentral-v0",
-    entry_point="mec_gym._central:MecCentralEnv",
-    vector_entry_point="mec_gym._vector:MecVectorEnv",
+    entry_point="mec_gym:MecCentralEnv",
+    vector_entry_point="mec_gym:MecVectorEnv",
 )
 if hasattr(_pettingzoo, "register"):
     _pettingzoo.register("parallel", _TEAM_NAME, entry_point="mec_gym:parallel_env")

@@ -1,4 +1,6 @@
 import csv
+import re
+import shlex
 from pathlib import Path
 
 import gymnasium
@@ -6,7 +8,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 import mec_gym
-from mec_bench._evaluate import FIRST_TUNING_SEED, simulate
+from mec_bench.cli.arguments import make_parser
+from mec_bench.evaluation.evaluate import FIRST_TUNING_SEED, simulate
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = mec_gym.MecConfig(mean_gain_db=(55, 65, 75, 95))
@@ -63,3 +66,22 @@ def configs(**fixed):
 def read_csv(path):
     with open(path, newline="") as file:
         return list(csv.DictReader(file))
+
+
+def run_examples(blocks, cli):
+    """A block that starts with "# NAME" is a file. Commands run if in `sh`, and else are parsed."""
+    namespace = {}
+    for kind, text in blocks:
+        if named := re.match(r"# (\w+\.\w+)\n", text):
+            Path(named[1]).write_text(text)
+        elif kind == "python":
+            exec(compile(text, "example", "exec"), namespace)
+        elif kind in ("sh", "bash"):
+            lines = (
+                shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines()
+            )
+            for words in (words[1:] for words in lines if words[:1] == ["mec-gym"]):
+                if kind == "sh":
+                    assert cli(words)[0] == 0
+                else:
+                    make_parser().parse_args(words)

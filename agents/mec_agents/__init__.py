@@ -1,8 +1,18 @@
 """Agents for mec-gym's environments, and a lower bound on the cost of any policy."""
 
-from mec_agents._agent import Agent
-from mec_agents._bound import Bound, lower_bound
-from mec_agents._device_solver import NoBoundError
-from mec_agents._registry import AGENTS, load, make
+from mec_agents.core.agent import Agent, Settings
+from mec_agents.queues.bound import Bound, lower_bound
+from mec_agents.queues.device_solver import NoBoundError
+from mec_agents.registry import AGENTS, load, make, register
 
-__all__ = ["AGENTS", "Agent", "Bound", "NoBoundError", "load", "lower_bound", "make"]
+__all__ = [
+    "AGENTS",
+    "Agent",
+    "Bound",
+    "NoBoundError",
+    "Settings",
+    "load",
+    "lower_bound",
+    "make",
+    "register",
+]

@@ -1,4 +1,4 @@
-from mec_bench._cli import main
+from mec_bench.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

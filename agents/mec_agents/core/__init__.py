@@ -1,0 +1,1 @@
+"""What every agent builds on: the interface, and the file format."""

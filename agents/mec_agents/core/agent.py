@@ -1,0 +1,181 @@
+"""The interface that every agent has, ours or a user's."""
+
+import dataclasses
+from abc import ABC
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from os import PathLike
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mec_agents.core.archive import Archive, write
+from mec_gym.catalog.models import model_of
+from mec_gym.catalog.stored import to_dict
+from mec_gym.core.spaces import Spaces, checked_observations
+from mec_gym.util import checks
+from mec_gym.util.copies import OwnsArrays
+
+Callback = Callable[[int], object]
+
+
+def training_seed(*keys: int) -> int:
+    """A seed below 2**32. Evaluation uses seeds far above, so it never meets a training episode."""
+    return int(np.random.SeedSequence(keys).generate_state(1)[0])
+
+
+def setting(default: Any, low: float, high: float) -> Any:
+    """A numeric field of `Settings`, with its range. It is whole if `low` is an int."""
+    return dataclasses.field(default=default, metadata={"range": (low, high)})
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """An agent's hyperparameters: the fields of a frozen dataclass. They are saved with it."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(field.default, bool):
+                vars(self)[field.name] = checks.flag(field.name, value)
+            elif "range" in field.metadata and (value is not None or field.default is not None):
+                low, high = field.metadata["range"]
+                check = checks.whole if isinstance(low, int) else checks.number
+                vars(self)[field.name] = check(field.name, value, low, high)
+
+
+class Agent(OwnsArrays, ABC):
+    """Made by `mec_agents.make` or `mec_agents.load`.
+
+    Your own agent overrides `act` and, as it needs, `prepare`, `train`, `arrays` and `restore`.
+
+    Attributes:
+        steps: Blocks of training so far.
+        tuning_steps: Blocks simulated besides, by a baseline that tunes its settings.
+    """
+
+    name: ClassVar[str]  # "module:Class", unless the class sets one
+    knows: ClassVar[str] = ""  # what it is given, where a model-free learner has only its reward
+    settings_type: ClassVar[type[Settings]] = Settings
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = reference(cls)
+        for old, new in _RELEASED_HOOKS.items():
+            if old in vars(cls) and new not in vars(cls):
+                setattr(cls, new, vars(cls)[old])
+
+    def __init__(self, config: Any, seed: int, settings: Any) -> None:
+        self.config, self.seed, self.settings = config, seed, settings
+        self.steps = self.tuning_steps = 0
+
+    @cached_property
+    def spaces(self) -> Spaces:
+        """The layout of what `predict` takes and returns."""
+        return model_of(self.config).spaces(self.config)
+
+    @classmethod
+    def make_settings(cls, values: Mapping[str, Any], steps: int | None = None) -> Any:
+        """Checked settings. `steps`, if known, is all that the agent will train for."""
+        known = [field.name for field in dataclasses.fields(cls.settings_type)]
+        checks.check_names(f"{cls.name} setting", values, known)
+        planned = {"budget": steps} if steps and "budget" in known else {}
+        return cls.settings_type(**{**planned, **values})
+
+    @classmethod
+    def default_steps(cls, config: Any) -> int:
+        """The standard budget."""
+        return 500
+
+    @classmethod
+    def footprint(cls, config: Any, settings: Any) -> float:
+        """Roughly the bytes that making this agent takes, so that `load` can refuse in time."""
+        return 0.0
+
+    @property
+    def used_steps(self) -> int:
+        """The blocks that changed the agent: `steps`, unless it has stopped learning."""
+        return self.steps
+
+    def learn(self, steps: int | None = None, callback: Callback | None = None) -> Self:
+        """Train for `steps` more blocks, by default the agent's standard budget.
+
+        `callback` is called as it goes, with the number of blocks done in this call.
+        """
+        steps = self.default_steps(self.config) if steps is None else steps
+        if steps := checks.whole("steps", steps, 0):
+            self.train(steps, callback or (lambda done: None))
+        return self
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        """``(action, None)`` for a central observation or a batch, as in Stable-Baselines3."""
+        owner = f"this {self.name} agent, made for {self.spaces.description},"
+        values = checked_observations(observation, self.spaces.observation_size, owner)
+        actions = self.act(np.atleast_2d(values), deterministic)
+        return actions if values.ndim == 2 else actions[0], None
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the agent and its configuration to exactly `path`, atomically, without pickle."""
+        header = {
+            "agent": self.name,
+            "seed": self.seed,
+            "steps": self.steps,
+            "tuning_steps": self.tuning_steps,
+            "settings": dataclasses.asdict(self.settings),
+            "config": to_dict(self.config),
+        }
+        if not is_bundled(type(self)):
+            header["class"] = reference(type(self))
+        write(path, header, self.arrays())
+
+    def __repr__(self) -> str:
+        return f"<{self.name} agent for {self.spaces.description}, {self.steps:,} steps>"
+
+    def prepare(self) -> None:
+        """Work that a new agent needs and a loaded one does not."""
+
+    def train(self, steps: int, callback: Callback) -> None:
+        """Learn from `steps` blocks, add them to ``self.steps``, and report each to `callback`."""
+        callback(steps)
+
+    def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
+        """Central actions, in the model's default form, for a batch of float64 observations."""
+        raise NotImplementedError(f"{type(self).__name__} must define act")
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Everything learned, for `save`."""
+        if self.steps:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define arrays and restore, or saving it would lose "
+                "what it has learned"
+            )
+        return {}
+
+    def restore(self, archive: Archive) -> None:
+        """Take back what `arrays` gave."""
+
+
+# The names under which version 0.1 had a subclass define these.
+_RELEASED_HOOKS = {
+    f"_{old}": new
+    for old, new in [
+        *(("start", "prepare"), ("learn", "train"), ("act", "act"), ("arrays", "arrays")),
+        *(("restore", "restore"), ("default_steps", "default_steps")),
+        ("settings_type", "settings_type"),
+    ]
+}
+
+
+def reference(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def is_bundled(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "mec_agents"

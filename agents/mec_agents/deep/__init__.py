@@ -1,0 +1,1 @@
+"""Stable-Baselines3 agents. They need the extra ``sb3``."""

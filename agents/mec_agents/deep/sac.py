@@ -1,0 +1,74 @@
+"""`sac`: Stable-Baselines3's SAC on ``MecCentral-v0``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import SAC
+from stable_baselines3.common.vec_env import VecEnv
+
+from mec_agents.core.agent import setting
+from mec_agents.core.archive import Archive
+from mec_agents.deep.base import DeepAgent, DeepSettings
+from mec_gym import MecConfig
+
+
+@dataclass(frozen=True)
+class SacSettings(DeepSettings):
+    """The defaults come from ``mec-gym tune sac``."""
+
+    discount: float = setting(0.99, 0.0, 1.0)  # the learner's own, not the configuration's
+    learning_rate: float = setting(1e-3, 1e-9, 1.0)
+    initial_entropy_weight: float = setting(0.005, 1e-9, 100.0)
+    initial_power: float = setting(0.0, -5.0, 5.0)  # as for `ppo`
+    target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
+    num_envs: int = setting(64, 1, 2**20)
+    updates: int = setting(1, 1, 1000)  # after each step of all the environments
+    batch_size: int = setting(512, 1, 2**20)
+    buffer_size: int = setting(400_000, 1, 10**9)
+    warm_up: int = setting(10_000, 0, 10**9)  # steps of random actions
+    width: int = setting(64, 1, 2**14)  # of both hidden layers
+    relu: bool = True  # False: tanh
+
+
+class Sac(DeepAgent):
+    """The replay buffer is not saved: a loaded agent warms up again before it goes on learning."""
+
+    name = "sac"
+    settings_type = SacSettings
+    model: Any
+
+    @classmethod
+    def default_steps(cls, config: MecConfig) -> int:
+        return 400_000
+
+    def _output_layer(self) -> Any:
+        return self.model.actor.mu
+
+    def _make_model(self, envs: VecEnv) -> SAC:
+        own = self.settings
+        return SAC(
+            "MlpPolicy",
+            envs,
+            learning_rate=own.learning_rate,
+            buffer_size=own.buffer_size,
+            learning_starts=own.warm_up,
+            batch_size=own.batch_size,
+            gamma=own.discount,
+            tau=own.target_rate,
+            gradient_steps=own.updates,
+            ent_coef=f"auto_{own.initial_entropy_weight}",
+            policy_kwargs=self._network(),
+            device="cpu",
+        )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return super().arrays() | {"log_entropy_weight": self.model.log_ent_coef.detach().numpy()}
+
+    def restore(self, archive: Archive) -> None:
+        super().restore(archive)
+        self.model.log_ent_coef.data.copy_(
+            torch.tensor(archive.array("log_entropy_weight", (1,), -80, 80))
+        )
+        self.model.learning_starts += self.steps

@@ -1,0 +1,1 @@
+"""The teams, baselines and bound of the paper's model."""

@@ -1,0 +1,85 @@
+"""What the device and the server learners share: sigmoid features, and a memory of samples."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mec_gym.util.jit import jit
+
+NUM_FEATURES = 30  # the paper's M
+NUM_ANCHORS = 65
+MEMORY = 256  # blocks
+
+
+class Basis(NamedTuple):
+    """Features of a queue length, at the knots of a value table."""
+
+    knots: np.ndarray  # (J,) queue lengths
+    anchors: np.ndarray  # (A,) the knots at which Bellman targets are formed
+    features: np.ndarray  # (J, M), less their value at an empty queue
+    fit: np.ndarray  # (M, A): targets to their least-squares weights
+
+
+def queue_range(busiest: float, cube: float, queue_weight: float) -> float:
+    """A queue length that a good policy seldom passes, for at most `busiest` arrivals a block.
+
+    Dear energy makes longer queues worth having, as a buffer that evens out the CPU's rate.
+    """
+    patience = min(cube / queue_weight, 1e3) if queue_weight > 0 else 1e3
+    return float(np.ceil(16 + busiest * (8 + 4 * patience ** (1 / 3))))
+
+
+def _spread(top: float, knee: float, count: int) -> np.ndarray:
+    """Queue lengths up to `top`, evenly spaced in ``log(1 + q / knee)``: dense where short."""
+    return knee * np.expm1(np.linspace(0, np.log1p(top / knee), count))
+
+
+def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float) -> Basis:
+    centres, spacing = np.linspace(-0.05, 1.05, NUM_FEATURES, retstep=True)
+    position = np.log1p(knots / knee) / np.log1p(knots[-1] / knee)
+    features = 1 / (1 + np.exp((centres - position[:, None]) / spacing))
+    features -= features[0]
+    # Values grow as the square of the queue. Unweighted, the long queues would decide the fit.
+    weights = (1 + knots[anchors] / knee) ** -2
+    # A coarser cut-off flattens the fit at the top, and a queue that got there would run away.
+    fit = np.linalg.pinv(features[anchors] * weights[:, None], rcond=1e-8) * weights
+    return Basis(knots, anchors, np.asfortranarray(features), np.asfortranarray(fit))
+
+
+@lru_cache(maxsize=64)
+def server_basis(top: float, knee: float) -> Basis:
+    knots = _spread(top, knee, 2 * NUM_ANCHORS - 1)
+    return _basis(knots, np.arange(0, len(knots), 2, dtype=np.int64), knee)
+
+
+@lru_cache(maxsize=64)
+def device_basis(top: float, knee: float, points: int) -> Basis:
+    """Evenly spaced knots, `points` to a task."""
+    knots = np.arange(round(top * points) + 1) / points
+    # The value ripples with the head task's share, so the anchors take all shares in turn.
+    share = 3 * np.arange(NUM_ANCHORS) % points
+    whole = np.rint(_spread(top - 1, knee, NUM_ANCHORS) - share / points).clip(0).astype(np.int64)
+    anchors = np.unique([*range(points), *(whole * points + share), len(knots) - 1])
+    return _basis(knots, anchors, knee)
+
+
+@jit
+def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """``matrix @ vector`` in a fixed order, so that results do not depend on BLAS threads."""
+    result = np.zeros(len(matrix))
+    for j in range(len(vector)):  # By columns, which vectorises for a matrix in Fortran order.
+        factor = vector[j]
+        for i in range(len(matrix)):
+            result[i] += matrix[i, j] * factor
+    return result
+
+
+@jit
+def typical(samples: np.ndarray, count: int) -> np.ndarray:
+    """`count` equally likely values that stand for the samples: the means of quantile bins."""
+    ordered, values = np.sort(samples), np.empty(count)
+    for i in range(count):
+        first = i * len(ordered) // count
+        values[i] = ordered[first : max((i + 1) * len(ordered) // count, first + 1)].mean()
+    return values

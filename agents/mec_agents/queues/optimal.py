@@ -1,0 +1,87 @@
+"""`optimal`: the policies behind the lower bound. It knows the statistics, and learns nothing."""
+
+import numpy as np
+
+from mec_agents.core.agent import Callback
+from mec_agents.core.archive import Archive
+from mec_agents.core.trials import play
+from mec_agents.queues import hardware
+from mec_agents.queues.bound import solved
+from mec_agents.queues.features import typical
+from mec_agents.queues.greedy_devices import GreedyDevices
+from mec_agents.queues.server_learner import ServerLearner
+from mec_agents.queues.team import Team
+from mec_gym import MecConfig
+from mec_gym.queues.config import rates_per_cpu
+
+_SAMPLE_EPISODES, _SAMPLE_HORIZON = 16, 250
+_SWEEPS = 400
+_MOST_POINTS = 1024  # to a task
+
+
+class _SolvedServer(ServerLearner):
+    """Quotes the bound's price."""
+
+    def _base_price(self) -> float:
+        return self.price
+
+
+class Optimal(Team):
+    """Devices play their solved policies. The server is solved for the loads that those send."""
+
+    name = "optimal"
+    knows = "the whole model, statistics included"
+    _server: _SolvedServer
+    _devices: GreedyDevices
+
+    @classmethod
+    def default_steps(cls, config: MecConfig) -> int:
+        return 0
+
+    def _from_tables(self, tables: list[np.ndarray], points: list[int]) -> GreedyDevices:
+        devices = GreedyDevices(hardware.devices(self.config), tables, points)
+        devices.price[:] = self._server.price
+        return devices
+
+    def _make_devices(self) -> GreedyDevices:
+        bound, solutions = solved(self.config)
+        self._server.price = bound.price
+        return self._from_tables([s.table for s in solutions], [s.points for s in solutions])
+
+    def _make_server(self) -> _SolvedServer:
+        # The bound is for the long-run mean, so the server does not discount either.
+        return _SolvedServer(hardware.server(self.config)._replace(discount=1.0), 0.5, priced=True)
+
+    def prepare(self) -> None:
+        def act(observations: np.ndarray) -> np.ndarray:
+            actions = self.act(observations, True)
+            actions[:, -rates_per_cpu(self.config) :] = 1.0  # Flat out, until it is solved.
+            return actions
+
+        self._devices = self._make_devices()
+        steps = play(act, self.config, self.seed, _SAMPLE_EPISODES, _SAMPLE_HORIZON)
+        loads = [info["offloaded_cycles"] / self.config.task_cycles for info in steps]
+        self.tuning_steps = _SAMPLE_EPISODES * _SAMPLE_HORIZON
+        sample = typical(np.concatenate(loads[10:]), 32)
+        for _ in range(_SWEEPS):
+            self._server.sweep(sample)
+
+    def train(self, steps: int, callback: Callback) -> None:
+        callback(steps)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        own = self._devices
+        tables = {"tables": own.tables, "lengths": np.diff(own.edges), "points": own.points}
+        return self._server.arrays() | tables
+
+    def restore(self, archive: Archive) -> None:
+        self._server.restore(archive)
+        shape = (self.config.num_devices,)
+        points = archive.array("points", shape, 1, _MOST_POINTS).astype(np.int64)
+        lengths = archive.array("lengths", shape, 2, 2**31).astype(np.int64)
+        if (lengths <= points).any():
+            raise ValueError("each table must cover a whole task")
+        values = archive.array("tables", (int(lengths.sum()),)).astype(float)
+        self._devices = self._from_tables(
+            np.split(values, np.cumsum(lengths)[:-1]), points.tolist()
+        )

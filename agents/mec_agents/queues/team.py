@@ -1,0 +1,116 @@
+"""A team: K devices and a server, each of which learns from its own observations and reward."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mec_agents.core.agent import Agent, Callback, training_seed
+from mec_agents.core.archive import Archive
+from mec_agents.queues.members import DeviceMember, Devices, ServerMember
+from mec_gym.core.simulator import Simulator
+from mec_gym.queues.model import MODEL
+
+
+class Team(Agent):
+    """Subclasses say who the members are.
+
+    Attributes:
+        last_cost: That of the latest training block.
+    """
+
+    last_cost = 0.0
+    _episode: Simulator | None = None
+    _queues: np.ndarray | None = None  # in tasks: where a loaded agent's training episode stood
+
+    @abstractmethod
+    def _make_devices(self) -> Devices: ...
+
+    @abstractmethod
+    def _make_server(self) -> ServerMember: ...
+
+    @cached_property
+    def _devices(self) -> Devices:
+        return self._make_devices()
+
+    @cached_property
+    def _server(self) -> ServerMember:
+        return self._make_server()
+
+    @property
+    def members(self) -> dict[str, Any]:
+        """The members, by their PettingZoo names."""
+        count, width = self.config.num_devices, self.spaces.device_width
+        views = [DeviceMember(self._devices, k, width) for k in range(count)]
+        return dict(zip(self.spaces.agents, [*views, self._server], strict=True))
+
+    def _server_view(self, observations: np.ndarray) -> np.ndarray:
+        return observations.take(self.spaces.server_columns, axis=1)
+
+    def _joint_action(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
+        own = self._devices.act(np.ascontiguousarray(self.spaces.device_rows(observations)), prices)
+        service = self._server.decide(self._server_view(observations), prices)
+        return np.concatenate([own.reshape(len(own), -1), service], axis=1)
+
+    def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
+        return self._joint_action(
+            observations, self._server.prices(self._server_view(observations))
+        )
+
+    def _open_episode(self) -> Simulator:
+        """The training episode that block `steps` belongs to, at that block."""
+        number, block = divmod(self.steps, self.config.horizon)
+        episode = MODEL.make(self.config)
+        episode.start(training_seed(self.seed, number))
+        if block and self._queues is not None:
+            # Channels and arrivals do not depend on actions, so any action replays them.
+            idle = np.zeros((1, self.spaces.action.size))
+            for _ in range(block):
+                episode.step(idle)
+            cycles = self._queues * self.config.task_cycles
+            episode.set_state(
+                replace(episode.state(0), device_queue=cycles[:-1], server_queue=cycles[-1])
+            )
+        return episode
+
+    def _broadcast(self, observations: np.ndarray) -> np.ndarray:
+        prices = self._server.prices(self._server_view(observations))
+        self._devices.price[:] = self._server.price = float(prices[0])
+        return prices
+
+    def train(self, steps: int, callback: Callback) -> None:
+        rows, seen = self.spaces.device_rows, None
+        for done in range(1, steps + 1):
+            if self._episode is None or self._episode.blocks[0] == self.config.horizon:
+                self._episode, seen = self._open_episode(), None
+            if seen is None:
+                seen = self._episode.observe().astype(float)
+                prices = self._broadcast(seen)
+            actions = self._joint_action(seen, prices).astype(float)
+            following, totals = self._episode.step(actions)
+            following, rewards = following.astype(float), self._episode.device_rewards()[0]
+            self._devices.update(rows(seen[0]), rewards, rows(following[0]))
+            self._server.update(
+                self._server_view(seen)[0],
+                actions[0, self.config.num_devices * self.spaces.device_action.size :],
+                -totals[1 + self._episode.info_keys.index("server_cost"), 0],
+                self._server_view(following)[0],
+            )
+            seen, prices = following, self._broadcast(following)
+            self.last_cost = -float(totals[0, 0])
+            self.steps += 1
+            callback(done)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        queues = np.zeros(self.config.num_devices + 1) if self._queues is None else self._queues
+        if self._episode is not None:
+            state = self._episode.state(0)
+            queues = np.append(state.device_queue, state.server_queue) / self.config.task_cycles
+        return self._devices.arrays() | self._server.arrays() | {"queues": queues}
+
+    def restore(self, archive: Archive) -> None:
+        self._devices.restore(archive)
+        self._server.restore(archive)
+        self._queues = archive.array("queues", (self.config.num_devices + 1,), 0).astype(float)

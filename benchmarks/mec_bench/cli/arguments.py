@@ -1,0 +1,180 @@
+"""The command line's arguments."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import mec_gym
+from mec_agents import AGENTS
+from mec_bench.evaluation.evaluate import EPISODES, MAX_EPISODES
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # A new flag would break an abbreviation.
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _count(low: int, high: int = 10**12) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            if low <= (value := float(text)) <= high and value.is_integer():
+                return int(value)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {low} to {high:,}")
+
+    return parse
+
+
+def _steps(text: str) -> tuple[str, int]:
+    agent, _, count = text.rpartition("=")
+    return agent, _count(0)(count)
+
+
+def _add_config(parser: argparse.ArgumentParser, default: str = "paper") -> None:
+    parser.add_argument(
+        "--config",
+        "--scenario",
+        metavar="SCENARIO",
+        help=f"paper, handset or a TOML file (default: {default})",
+    )
+    parser.add_argument(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FIELD=VALUE",
+        help="change MecConfig fields, such as num_devices=20",
+    )
+
+
+def _add_launch(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="where results go (default: a folder under runs/)"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=_count(1, 4096), help="processes (default: one a core)")
+    where.add_argument("--ray", metavar="ADDRESS", help="run on this Ray cluster")
+
+
+def _add_episodes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--episodes",
+        type=_count(2, MAX_EPISODES),
+        default=EPISODES,
+        help="evaluation episodes (default: %(default)s)",
+    )
+
+
+def _add_runs(parser: argparse.ArgumentParser, agents: str, seeds: int) -> None:
+    parser.add_argument(
+        "--agents",
+        nargs="+",
+        metavar="AGENT",
+        help=f"names, or module:Class for your own (default: {agents})",
+    )
+    parser.add_argument(
+        "--seeds",
+        type=_count(1, 10_000),
+        default=seeds,
+        help="for each agent (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--steps",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_steps,
+        metavar="[AGENT=]N",
+        help="training blocks, for all agents or for one (default: each agent's standard budget)",
+    )
+    _add_episodes(parser)
+    _add_launch(parser)
+
+
+def _add_player(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("agent", help="a saved agent's file, or the name of one to train first")
+    _add_config(parser, "a saved agent's own, or paper")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mec-gym",
+        description="Train and measure policies that offload DNN tasks to an edge server.",
+        epilog=f"Agents: {', '.join(AGENTS)}.",
+    )
+    parser.add_argument("--version", action="version", version=mec_gym.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=summary, description=summary)
+        own.add_argument(
+            "--import",
+            action="append",
+            default=[],
+            dest="modules",
+            metavar="MODULE",
+            help="import this first: it registers an agent, or defines a saved one's class",
+        )
+        return own
+
+    train = command("train", "train one agent and save it")
+    train.add_argument("agent", help=f"one of {', '.join(AGENTS)}; or a saved agent, to go on")
+    _add_config(train)
+    train.add_argument("--steps", type=_count(0), help="blocks (default: the standard budget)")
+    train.add_argument("--seed", type=_count(0), help="default: 0")
+    train.add_argument(
+        "--settings",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change the agent's hyperparameters",
+    )
+    train.add_argument("--out", type=Path, metavar="FILE", help="default: runs/AGENT.npz")
+    train.add_argument("--force", action="store_true", help="replace FILE if it exists")
+
+    evaluate = command("evaluate", "measure an agent's cost, gap to the bound, and latency")
+    _add_player(evaluate)
+    _add_episodes(evaluate)
+    evaluate.add_argument("--latency", action="store_true", help="follow every task")
+    evaluate.add_argument("--deadline", type=float, metavar="SECONDS", help="count late tasks")
+    evaluate.add_argument("--tasks-csv", type=Path, metavar="FILE", help="write a row per task")
+
+    compare = command("compare", "train several agents and evaluate them on the same episodes")
+    _add_config(compare)
+    _add_runs(compare, "the three Q-agents, and ppo and sac if installed", seeds=1)
+    compare.add_argument("--latency", action="store_true", help="also report task latency")
+
+    _add_config(command("bound", "print the lower bound on the long-run cost per block"))
+
+    watch = command("watch", "play an agent, or save a GIF of it")
+    _add_player(watch)
+    watch.add_argument("--blocks", type=_count(1), default=60, help="default: %(default)s")
+    watch.add_argument("--episode", type=_count(0), default=0, help="which standard episode")
+    form = watch.add_mutually_exclusive_group()
+    form.add_argument("--gif", type=Path, metavar="FILE", help="save instead of playing")
+    form.add_argument("--text", action="store_true", help="play in the terminal")
+
+    reproduce = command("reproduce", "run the paper's experiments")
+    reproduce.add_argument("--quick", action="store_true", help="fewer points, seeds and blocks")
+    _add_launch(reproduce)
+
+    _add_runs(command("leaderboard", "rank all agents on the standard scenarios"), "all", seeds=5)
+    robustness = command("robustness", "compare agents under correlated fading and bursts")
+    _add_runs(robustness, "priced-q lyapunov ppo", seeds=2)
+
+    tune = command("tune", "repeat the search behind an agent's default settings")
+    tune.add_argument("agent", choices=["paper-q", "ppo", "sac"])
+    _add_config(tune)
+    tune.add_argument("--steps", type=_count(1), help="blocks (default: the search's own)")
+    _add_launch(tune)
+
+    speed = command("speed", "measure simulation speed against its targets")
+    speed.add_argument("--quick", action="store_true", help="shorter, noisier timings")
+    speed.add_argument("--out", type=Path, metavar="FILE", help="also write the figures as JSON")
+    return parser

@@ -1,0 +1,215 @@
+"""What each command does with its arguments. Slow imports wait for the command that needs them."""
+
+import importlib.util
+import os
+import re
+import tomllib
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import mec_agents
+import mec_bench
+from mec_agents import AGENTS, Agent
+from mec_agents.registry import agent_class, names
+from mec_bench.evaluation.policies import check_fits
+from mec_bench.output.console import note, print_table, progress_bars
+from mec_bench.runs.experiment import Launch
+from mec_gym.catalog.scenarios import load_scenario, resolve
+from mec_gym.core.config import Config
+
+
+def _pairs(texts: Sequence[str]) -> dict[str, Any]:
+    """NAME=VALUE arguments. A value is TOML, or else plain text."""
+    values = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"{text!r} must have the form NAME=VALUE")
+        try:
+            values[name.strip()] = tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[name.strip()] = value
+    return values
+
+
+def _config(args: Namespace, saved: Config | None = None) -> Config:
+    if args.config is None:
+        return resolve(saved, None, _pairs(args.set))
+    return load_scenario(args.config, **_pairs(args.set))
+
+
+def _launch(args: Namespace) -> Launch:
+    return Launch(args.out, args.workers, args.ray, args.line)
+
+
+def _is_file(agent: str) -> bool:
+    """Whether the argument is a saved agent, and not a name or ``module:Class``."""
+    path = Path(agent)
+    if agent in names() or (re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()):
+        return False
+    return path.exists() or bool(path.suffix) or len(path.parts) > 1
+
+
+def _check_writable(path: Path) -> None:
+    """Find out before the work is done, not after."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; give a file name")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{path} is read-only; give another file name")
+    if path.exists() and not path.is_file():  # A pipe or a device is written where it is.
+        return
+    parent = next(folder for folder in path.resolve().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: {parent} is not a writable folder")
+
+
+def _learn(agent: Agent, steps: int | None = None) -> Agent:
+    steps = agent.default_steps(agent.config) if steps is None else steps
+    bars = progress_bars()
+    if not bars.console.is_terminal:
+        return agent.learn(steps)
+    with bars:
+        task = bars.add_task(agent.name, total=steps)
+        return agent.learn(steps, lambda done: bars.update(task, completed=min(done, steps)))
+
+
+def _player(args: Namespace) -> tuple[Agent, Config]:
+    if not _is_file(args.agent):
+        config = _config(args)
+        return _learn(mec_agents.make(args.agent, config)), config
+    agent = mec_agents.load(args.agent)
+    config = _config(args, agent.config)
+    check_fits(agent, config)
+    return agent, config
+
+
+def _plan(args: Namespace, default: Sequence[str]) -> tuple[list[str], int, dict[str, int], int]:
+    """The agents, seeds, steps and episodes of an experiment."""
+    agents = list(dict.fromkeys(args.agents or default))
+    given: dict[str, int] = dict(args.steps)
+    steps = {name: given[""] for name in agents if "" in given}
+    given.pop("", None)
+    for name in given:
+        if name not in agents:
+            raise ValueError(f"--steps names {name!r}, which is not among: {', '.join(agents)}")
+    return agents, args.seeds, steps | given, args.episodes
+
+
+def train(args: Namespace) -> None:
+    if not _is_file(args.agent):
+        config = _config(args)
+        settings = agent_class(args.agent, config).make_settings(_pairs(args.settings), args.steps)
+        agent = mec_agents.make(args.agent, config, args.seed or 0, **vars(settings))
+    elif args.settings or args.seed is not None:
+        raise ValueError("a saved agent keeps its seed and settings; leave those flags out")
+    else:
+        agent = mec_agents.load(args.agent)
+        if args.config or args.set:
+            agent = mec_agents.load(args.agent, _config(args, agent.config))
+    out = args.out or Path("runs", f"{agent.name.replace(':', '-')}.npz")
+    _check_writable(out)
+    if out.is_file() and not args.force:
+        raise ValueError(f"{out} exists; choose another --out, or pass --force to replace it")
+    _learn(agent, args.steps).save(out)
+    print(f"Saved {agent.name}, trained for {agent.used_steps:,} blocks, to {out}")
+
+
+def evaluate(args: Namespace) -> None:
+    if args.tasks_csv:
+        _check_writable(args.tasks_csv)
+    agent, config = _player(args)
+    options = {
+        name: getattr(args, name) for name in ("episodes", "latency", "deadline", "tasks_csv")
+    }
+    result = mec_bench.evaluate(agent, config, **options)
+    rows = [
+        ("cost per block (95%)", f"{result.mean_cost:.5g} ± {result.ci95:.2g}"),
+        ("discounted cost (95%)", f"{result.discounted_cost:,.1f} ± {result.discounted_ci95:,.1f}"),
+    ]
+    if result.gap is not None:
+        rows += [
+            ("lower bound", f"{result.bound:.5g}"),
+            ("gap", f"{result.gap:+.2%}" + "*" * bool(result.caveats)),
+        ]
+    if (tasks := result.latency) is not None:
+        figures = [
+            ("tasks", tasks.tasks, ","),
+            ("unfinished (counted at their age)", tasks.unfinished, ","),
+            ("mean latency (s)", tasks.mean_s, ".3f"),
+            ("median latency (s)", tasks.median_s, ".3f"),
+            ("95th percentile (s)", tasks.p95_s, ".3f"),
+            ("99th percentile (s)", tasks.p99_s, ".3f"),
+            ("missed the deadline", tasks.deadline_miss_share, ".2%"),
+            ("joules per finished task", tasks.joules_per_task, ".4g"),
+            ("offloaded share of work", tasks.offloaded_share, ".2%"),
+            ("fairness (Jain)", tasks.fairness, ".4f"),
+        ]
+        rows += [(name, format(value, form)) for name, value, form in figures if value is not None]
+    print_table([agent.name, f"{args.episodes} episodes"], rows)
+    for caveat in result.caveats:
+        print(f"* {caveat}")
+    if result.no_bound_reason:
+        note(result.no_bound_reason)
+
+
+def compare(args: Namespace) -> None:
+    from mec_bench.studies import compare as study
+
+    config, default = _config(args), ["paper-q", "parametric-q", "priced-q"]
+    if importlib.util.find_spec("stable_baselines3"):
+        default += ["ppo", "sac"]
+    elif not args.agents:
+        note("Leaving out ppo and sac: they need the extra mec-gym[sb3].")
+    study.compare(config, *_plan(args, default), args.latency, _launch(args))
+
+
+def bound(args: Namespace) -> None:
+    result = mec_agents.lower_bound(_config(args))
+    print(f"lower bound      {result.cost:.6g} per block")
+    print(f"price            {result.price:.4g} per task sent")
+    print(f"numerical error  {result.error:.2g} (already taken off)")
+
+
+def watch(args: Namespace) -> None:
+    from mec_bench.studies import watch as study
+
+    if args.gif is None:
+        study.play(*_player(args), args.blocks, args.episode, args.text)
+    else:
+        _check_writable(args.gif)
+        study.save_gif(*_player(args), args.blocks, args.episode, args.gif)
+        print(f"Saved {args.gif}")
+
+
+def reproduce(args: Namespace) -> None:
+    from mec_bench.studies import reproduce as study
+
+    study.reproduce(study.QUICK if args.quick else study.FULL, _launch(args))
+
+
+def leaderboard(args: Namespace) -> None:
+    from mec_bench.studies import published as study
+
+    study.leaderboard(*_plan(args, AGENTS), _launch(args))
+
+
+def robustness(args: Namespace) -> None:
+    from mec_bench.studies import published as study
+
+    study.robustness(*_plan(args, study.ROBUSTNESS_AGENTS), _launch(args))
+
+
+def tune(args: Namespace) -> None:
+    from mec_bench.studies import tuning as study
+
+    study.tune(args.agent, _config(args), args.steps, _launch(args))
+
+
+def speed(args: Namespace) -> None:
+    from mec_bench.studies import speed as study
+
+    if args.out:
+        _check_writable(args.out)
+    study.speed(args.quick, args.out)

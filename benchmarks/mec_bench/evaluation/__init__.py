@@ -1,0 +1,1 @@
+"""Scores one policy on the standard episodes."""

@@ -1,0 +1,148 @@
+"""The figures' common style: one colour and marker for each agent, in every figure."""
+
+import textwrap
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from mec_bench.report.tables import Row, grouped
+from mec_bench.runs.experiment import Results
+from mec_bench.runs.jobs import Run
+from mec_gym.util.files import atomic_open
+
+_STYLES = {  # Mostly the Okabe-Ito colours, which colour-blind readers can tell apart.
+    "priced-q": ("#0072B2", "o"),
+    "parametric-q": ("#56B4E9", "s"),
+    "paper-q": ("#D55E00", "^"),
+    "binary": ("#009E73", "D"),
+    "even": ("#E69F00", "v"),
+    "random": ("#CC79A7", "P"),
+    "local": ("#888888", "x"),
+    "lyapunov": ("#999933", "<"),
+    "optimal": ("#000000", "+"),
+    "ppo": ("#882255", "X"),
+    "sac": ("#44AA99", "*"),
+    "ippo": ("#332288", ">"),
+}
+_OTHER_STYLES = [  # for users' agents
+    (colour, shape)
+    for colour in ("#E41A1C", "#A65628", "#F781BF", "#984EA3", "#4DAF4A")
+    for shape in "hpd"
+]
+_RC: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.alpha": 0.3,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+}
+
+
+def style(agent: str, marker: bool = True) -> dict[str, Any]:
+    colour, shape = (
+        _STYLES.get(agent) or _OTHER_STYLES[zlib.crc32(agent.encode()) % len(_OTHER_STYLES)]
+    )
+    return {
+        "color": colour,
+        "marker": shape if marker else None,
+        "label": agent.replace("$", r"\$"),
+    }
+
+
+@contextmanager
+def figure(
+    stem: Path, columns: int = 1, formats: Sequence[str] = ("png", "pdf"), legend: bool = True
+) -> Iterator[list[Axes]]:
+    """A row of axes with one legend, saved when the block ends."""
+    with matplotlib.rc_context(_RC):
+        canvas = Figure(figsize=(max(3.1 * columns + 1.2 * legend, 5.6), 3.3), layout="constrained")
+        axes = list(canvas.subplots(1, columns, squeeze=False)[0])
+        yield axes
+        entries = {
+            label: handle
+            for axis in axes
+            for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+        }
+        if legend and entries:
+            canvas.legend(entries.values(), entries.keys(), loc="outside right upper")
+        for kind in formats:
+            undated = {"CreationDate": None} if kind == "pdf" else None
+            with atomic_open(stem.with_suffix(f".{kind}")) as file:
+                canvas.savefig(file, format=kind, dpi=170, metadata=undated)
+
+
+def log_costs(axis: Axes) -> None:
+    """A logarithmic y axis with plain numbers on it, unless the values are close together."""
+    low, high = axis.dataLim.intervaly
+    if low > 0 and high > 4 * low:
+        axis.set_yscale("log")
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+        axis.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+        axis.yaxis.set_minor_formatter(NullFormatter())
+
+
+def draw_bound(axis: Axes, bound: float | None) -> None:
+    if bound:
+        axis.axhline(bound, color="black", linestyle="--", linewidth=0.9, label="lower bound")
+
+
+def draw_learning_curves(axis: Axes, runs: Sequence[Run], results: Results) -> None:
+    """Each agent's mean over its seeds, in a band from the best seed to the worst."""
+    for run, group in grouped(runs, results):
+        curves = np.array([result["curve"] for result in group])
+        steps, costs = curves[0, :, 0], curves[:, :, 1]
+        own = style(run.agent)
+        if not steps.any():  # It does not learn.
+            axis.axhline(costs.mean(), linestyle=":", **style(run.agent, marker=False))
+            continue
+        axis.plot(steps, costs.mean(axis=0), **own)
+        axis.fill_between(steps, costs.min(0), costs.max(0), color=own["color"], alpha=0.15, lw=0)
+    draw_bound(axis, results.bound(runs[0])["cost"])
+    axis.set(xscale="log", xlabel="training blocks", ylabel="cost per block")
+    knows = {run.agent: result.get("knows") for run, result in results.of(runs)}
+    given = [name for name in knows if knows[name]]
+    if 0 < len(given) < len(knows):
+        axis.set_title(textwrap.fill("Given their own dynamics and costs: " + ", ".join(given), 70))
+    log_costs(axis)
+
+
+def draw_sweep(axis: Axes, rows: Sequence[Row], x: str, y: str, error: str) -> None:
+    for agent in dict.fromkeys(row["agent"] for row in rows):
+        own = [row for row in rows if row["agent"] == agent]
+        xs, ys, errors = ([row[name] for row in own] for name in (x, y, error))
+        axis.errorbar(xs, ys, errors, capsize=2, elinewidth=0.8, **style(agent))
+
+
+def draw_gaps(axis: Axes, rows: Sequence[Row]) -> None:
+    """A bar for each agent's gap to the bound, best on top."""
+    rows = sorted(rows, key=lambda row: row["gap"], reverse=True)
+    gaps = np.array([100 * row["gap"] for row in rows])
+    limit = min(max(gaps.max(), 1.0), 100.0)  # A longer bar is cut off and hatched.
+    bars = axis.barh(
+        [row["agent"] for row in rows],
+        np.minimum(gaps, limit),
+        color=[style(row["agent"])["color"] for row in rows],
+    )
+    for bar, gap, row in zip(bars, gaps, rows, strict=True):
+        if gap > limit:
+            bar.set(hatch="///", edgecolor="white")
+        place = max(bar.get_width(), 0) + 0.02 * limit, bar.get_y() + bar.get_height() / 2
+        axis.text(*place, f"{gap:+,.1f}%" + "*" * bool(row["caveat"]), va="center", fontsize=8)
+    axis.set(xlim=(-0.02 * limit, 1.3 * limit), xlabel="gap to the lower bound (%)")
+    if any(row["caveat"] for row in rows):
+        axis.set_xlabel(axis.get_xlabel() + "\n* see the caution under the table")
+    axis.grid(axis="y", visible=False)

@@ -1,0 +1,161 @@
+"""Rows of results: one for each run, or one for each agent over its seeds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mec_bench.evaluation.caveats import caveats, half_width
+from mec_bench.evaluation.evaluate import gap_to
+from mec_bench.output.console import note, print_table
+from mec_bench.runs.experiment import Results
+from mec_bench.runs.jobs import Result, Run
+from mec_gym.util.files import atomic_open
+
+Row = dict[str, Any]
+_LATENCY_COLUMNS = {
+    "mean_s": "latency_mean_s",
+    "p99_s": "latency_p99_s",
+    "unfinished": "unfinished",
+}
+
+
+def _estimate(costs: Sequence[Sequence[float]]) -> tuple[float, float]:
+    """The mean of a seeds-by-episodes table, and the half-width of its 95% interval.
+
+    All seeds meet the same episodes, so the episodes' and the seeds' errors add in quadrature.
+    """
+    table = np.array(costs)
+    spread = np.hypot(half_width(table.mean(axis=0)), half_width(table.mean(axis=1)))
+    return float(table.mean()), float(spread)
+
+
+def _caveat(run: Run, results: Sequence[Result], bound: Result) -> str:
+    costs, late = (
+        np.mean([result[name] for result in results], axis=0) if name in results[0] else None
+        for name in ("costs", "late_costs")
+    )
+    return "; also, ".join(caveats(bound, run.config.horizon, np.asarray(costs), late))
+
+
+def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
+    bound = experiment.bound(run)["cost"]
+    cost, spread = _estimate([result["costs"] for result in results])
+    discounted, discounted_spread = _estimate([result["discounted_costs"] for result in results])
+    row = {
+        "mean_cost": cost,
+        "ci95": spread,
+        "discounted_cost": discounted,
+        "discounted_ci95": discounted_spread,
+        "bound": bound,
+        "gap": gap_to(bound, cost),
+        "episodes": len(results[0]["costs"]),
+        "train_steps": round(np.mean([result["steps"] for result in results])),
+        "tuning_steps": round(np.mean([result["tuning_steps"] for result in results])),
+        "train_seconds": round(float(np.mean([result["seconds"] for result in results])), 3),
+    }
+    if results[0]["latency"] and results[0]["latency"]["tasks"]:
+        for name, column in _LATENCY_COLUMNS.items():
+            row[column] = float(np.mean([result["latency"][name] for result in results]))
+    return row | {
+        "caveat": _caveat(run, results, experiment.bound(run)),
+        "knows": results[0].get("knows", ""),
+        "made_by": experiment.made_by,
+    }
+
+
+def by_run(runs: Sequence[Run], results: Results) -> list[Row]:
+    return [
+        run.labels | {"agent": run.agent, "seed": run.seed} | _figures(run, [result], results)
+        for run, result in results.of(runs)
+    ]
+
+
+def grouped(runs: Sequence[Run], results: Results) -> list[tuple[Run, list[Result]]]:
+    """The results of runs that differ only in their seed, with the first such run."""
+    groups: dict[tuple[Any, ...], tuple[Run, list[Result]]] = {}
+    for run, result in results.of(runs):
+        groups.setdefault((*run.labels.values(), run.agent), (run, []))[1].append(result)
+    return list(groups.values())
+
+
+def by_agent(runs: Sequence[Run], results: Results) -> list[Row]:
+    return [
+        run.labels | {"agent": run.agent, "seeds": len(group)} | _figures(run, group, results)
+        for run, group in grouped(runs, results)
+    ]
+
+
+def _footnotes(rows: Sequence[Row]) -> dict[str, str]:
+    """The number that marks each distinct note on a gap or on a count of steps."""
+    notes = dict.fromkeys(row[name] for name in ("caveat", "knows") for row in rows if row[name])
+    return {text: f"({number})" for number, text in enumerate(notes, 1)}
+
+
+def _footer(rows: Sequence[Row]) -> list[str]:
+    given = {row["knows"] for row in rows}
+    return [
+        f"{mark} Not model-free: it is given {text}."
+        if text in given
+        else f"{mark} Caution: {text}."
+        for text, mark in _footnotes(rows).items()
+    ]
+
+
+def _cells(rows: Sequence[Row], labels: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+    marks = {"": ""} | {text: f"{mark} " for text, mark in _footnotes(rows).items()}
+    columns = {
+        "cost per block (95%)": lambda row: f"{row['mean_cost']:.5g} ± {row['ci95']:.2g}",
+        "gap": lambda row: (
+            "n/a" if row["gap"] is None else f"{marks[row['caveat']]}{row['gap']:+.1%}"
+        ),
+        "discounted": lambda row: f"{row['discounted_cost']:,.1f}",
+        "seeds": lambda row: str(row["seeds"]),
+        "steps": lambda row: f"{marks[row['knows']]}{row['train_steps'] + row['tuning_steps']:,}",
+        "seconds": lambda row: f"{row['train_seconds']:.1f}",
+    }
+    if all("latency_mean_s" in row for row in rows):
+        columns["mean latency (s)"] = lambda row: f"{row['latency_mean_s']:.2f}"
+        columns["99% (s)"] = lambda row: f"{row['latency_p99_s']:.2f}"
+    names = [*labels, "agent"]
+    return [*names, *columns], [
+        [*(str(row[name]) for name in names), *(cell(row) for cell in columns.values())]
+        for row in rows
+    ]
+
+
+def ranked(rows: Sequence[Row], labels: Sequence[str]) -> list[Row]:
+    """Cheapest first within each setting of the labels."""
+    order = list(dict.fromkeys(tuple(row[name] for name in labels) for row in rows))
+    return sorted(rows, key=lambda r: (order.index(tuple(r[n] for n in labels)), r["mean_cost"]))
+
+
+def show(runs: Sequence[Run], results: Results) -> None:
+    """Print the ranked table, and each configuration's bound or why it has none."""
+    labels = list(runs[0].labels)
+    if rows := ranked(by_agent(runs, results), labels):
+        print_table(*_cells(rows, labels), text_columns=len(labels) + 1)
+        for line in _footer(rows):
+            print(line)
+    for run in {run.config: run for run in runs}.values():
+        bound = results.bound(run)
+        where = "".join(f"{name}={value}: " for name, value in run.labels.items())
+        if bound["cost"] is None:
+            note(where + bound["reason"])
+        else:
+            print(f"{where}lower bound {bound['cost']:.5g} per block")
+
+
+def write_markdown(path: Path, title: str, runs: Sequence[Run], results: Results) -> None:
+    """For the published studies, whose labels are our own text."""
+    labels = list(runs[0].labels)
+    rows = ranked(by_agent(runs, results), labels)
+    header, cells = _cells(rows, labels)
+    rule = ["---" if i <= len(labels) else "---:" for i in range(len(header))]
+    with atomic_open(path, text=True) as file:
+        file.write(f"# {title}\n\n")
+        file.writelines(f"| {' | '.join(row)} |\n" for row in [header, rule, *cells])
+        file.writelines(
+            f"\n{line}\n" for line in [*_footer(rows), f"Made by mec-gym {results.made_by}."]
+        )

@@ -1,0 +1,1 @@
+"""Trains and scores many agents, on cores or a cluster, and stores the results."""

@@ -1,0 +1,222 @@
+"""The units of work of an experiment. A job reads and writes no file, so it can run anywhere."""
+
+import dataclasses
+import hashlib
+import json
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import mec_agents
+from mec_agents.registry import agent_class, is_deep, names
+from mec_bench.evaluation.evaluate import EPISODES, FIRST_SEED, simulate
+from mec_bench.evaluation.latency import LatencyTally
+from mec_bench.runs.provenance import source_digest
+from mec_gym.catalog.models import model_of
+from mec_gym.catalog.stored import to_dict
+from mec_gym.core.config import Config
+
+Result = dict[str, Any]  # JSON data
+Report = Callable[[int], object]
+
+STOP_TOLERANCE = 1e-3  # The paper stops a learner once one update moves its weights this little.
+_CURVE_POINTS, _CURVE_EPISODES = 14, 8
+
+
+def digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:12]
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+
+    @cached_property
+    def spec(self) -> dict[str, Any]:
+        """All that decides the result."""
+        values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        for name in ("labels", "kind"):
+            values.pop(name, None)
+        if not values.get("source"):
+            values.pop("source", None)
+        return values | {"config": to_dict(self.config)}
+
+    @cached_property
+    def key(self) -> str:
+        return (
+            re.sub(r"[^\w.-]", "-", self.title.replace("=", ""), flags=re.ASCII)
+            + f"-{digest(self.spec)}"
+        )
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        """The number that `execute` reports up to."""
+        return 0
+
+    @property
+    def is_slow(self) -> bool:
+        return False
+
+    def execute(self, report: Report) -> Result:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class BoundJob(Job):
+    @property
+    def title(self) -> str:
+        return f"bound K={self.config.num_devices}"
+
+    def execute(self, report: Report) -> Result:
+        try:
+            return dataclasses.asdict(mec_agents.lower_bound(self.config))
+        except mec_agents.NoBoundError as error:
+            return {"cost": None, "reason": str(error)}
+
+
+@dataclass(frozen=True)
+class Run(Job):
+    """Trains one agent under one seed, and evaluates it. Make it with `plan`."""
+
+    agent: str
+    seed: int
+    steps: int
+    settings: dict[str, Any]
+    episodes: int = EPISODES
+    first_seed: int = FIRST_SEED
+    curve: bool = False  # Also evaluate on a few episodes as training goes.
+    trace: bool = False  # Also record each training block's cost and change of weights (teams).
+    latency: bool = False
+    labels: dict[str, Any] = field(default_factory=dict)  # columns that tell its row from others
+    kind: Any = None  # the agent's class, if it is a user's: a worker has not registered it
+    source: str = ""  # a digest of that class's file
+
+    @classmethod
+    def plan(
+        cls,
+        config: Config,
+        agent: str,
+        seed: int,
+        steps: int | None = None,
+        settings: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> "Run":
+        """A run with its defaults written out, so that changed defaults make another run."""
+        kind = agent_class(agent, config)
+        if agent not in names():
+            options |= {"kind": kind, "source": source_digest(kind)}
+        steps = kind.default_steps(config) if steps is None else steps
+        return cls(
+            config, agent, seed, steps, vars(kind.make_settings(settings or {}, steps)), **options
+        )
+
+    def answers(self, request: "Run") -> bool:
+        """Whether this run, of other code, is what `request` asks for, under its own defaults."""
+        named = ("config", "agent", "seed", "episodes", "first_seed", "curve", "trace", "latency")
+        if any(getattr(self, name) != getattr(request, name) for name in named):
+            return False
+        plain = Run.plan(request.config, request.agent, request.seed)
+        usual = Run.plan(request.config, request.agent, request.seed, request.steps).settings
+        return request.steps in (self.steps, plain.steps) and all(
+            value in (usual[name], self.settings.get(name))
+            for name, value in request.settings.items()
+        )
+
+    @property
+    def title(self) -> str:
+        return f"{self.agent} K={self.config.num_devices} seed {self.seed}"
+
+    @property
+    def size(self) -> int:
+        return self.steps
+
+    @property
+    def is_slow(self) -> bool:
+        return bool(self.kind) or is_deep(self.agent)
+
+    def execute(self, report: Report) -> Result:
+        if self.kind and source_digest(self.kind) not in ("", self.source):
+            raise RuntimeError(
+                f"the file of {self.agent} differs from the one that this began with"
+            )
+        _warm_up(self.agent, self.config)
+        started = time.perf_counter()
+        agent = mec_agents.make(self.kind or self.agent, self.config, self.seed, **self.settings)
+        watcher = _Watcher(self, agent, report)
+        agent.learn(self.steps, watcher)
+        seconds = time.perf_counter() - started - watcher.seconds
+        if self.curve:
+            watcher.sample()
+        tally = LatencyTally(self.config.num_devices, None) if self.latency else None
+        result = simulate(agent, self.config, self.episodes, self.first_seed, tally=tally)
+        return {
+            "knows": agent.knows,
+            "steps": agent.used_steps,
+            "tuning_steps": agent.tuning_steps,
+            "seconds": seconds,
+            "settings": vars(agent.settings),
+            "costs": result.episode_costs.tolist(),
+            "discounted_costs": result.episode_discounted_costs.tolist(),
+            "late_costs": np.asarray(result.late_costs).tolist(),
+            "stops": watcher.stops,
+            "latency": vars(result.latency) if result.latency else None,
+            "curve": list(watcher.curve.items()),
+            "trace": watcher.trace,
+        }
+
+
+def _warm_up(agent: str, config: Config) -> None:
+    """Compile or load the kernels, so that a process's first run is not charged for it."""
+    own = agent in names() and not is_deep(agent)
+    tiny = model_of(config).config(num_devices=1, horizon=2)
+    mec_agents.make(agent if own else "priced-q", tiny).learn(2)
+
+
+class _Watcher:
+    """A run's `learn` callback. Its own time is not counted as training."""
+
+    def __init__(self, run: Run, agent: Any, report: Report) -> None:
+        self._run, self._agent, self._report = run, agent, report
+        self.seconds = 0.0
+        self.curve: dict[int, float] = {}  # cost by steps
+        self.trace: list[list[float | None]] = []  # cost; devices' and server's change of weights
+        self.stops: dict[str, int] = {}  # the block at which each member met the paper's stop rule
+        self._weights = list[np.ndarray]()
+        first = max(run.steps // 500, 1)
+        marks = np.geomspace(first, max(run.steps, first), _CURVE_POINTS).round()[:-1]
+        self._marks = marks.tolist() if run.curve else []
+
+    def sample(self) -> None:
+        run = self._run
+        episodes = min(_CURVE_EPISODES, run.episodes)
+        result = simulate(self._agent, run.config, episodes, run.first_seed)
+        self.curve[self._agent.steps] = result.mean_cost
+
+    def __call__(self, done: int) -> None:
+        started = time.perf_counter()
+        self._report(done)
+        if self._marks and done >= self._marks[0]:
+            self._marks = [mark for mark in self._marks if mark > done]
+            self.sample()
+        if self._run.trace:
+            weights = [member.theta for member in self._agent.members.values()]
+            changes = [
+                float(np.linalg.norm(new - old) / np.linalg.norm(old)) if old.any() else 1.0
+                for new, old in zip(weights, self._weights, strict=False)
+            ]
+            for name, change in zip(self._agent.members, changes, strict=False):
+                if change <= STOP_TOLERANCE:
+                    self.stops.setdefault(name, done)
+            both = [float(np.mean(changes[:-1])), changes[-1]] if changes else [None, None]
+            self.trace.append([self._agent.last_cost, *both])
+            self._weights = weights
+        self.seconds += time.perf_counter() - started

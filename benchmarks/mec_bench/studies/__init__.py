@@ -1,0 +1,1 @@
+"""The experiments and tools behind the commands."""

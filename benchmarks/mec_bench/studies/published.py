@@ -1,0 +1,72 @@
+"""The published tables: the leaderboard, and the study of correlated channels and arrivals."""
+
+from collections.abc import Mapping, Sequence
+
+from mec_bench.output.csv_files import write_csv
+from mec_bench.report import plots, tables
+from mec_bench.runs.experiment import Launch, Results, run_experiment
+from mec_bench.runs.jobs import Run
+from mec_gym import BurstyArrivals, GaussMarkovFading, MecConfig, load_scenario
+
+_BOARDS = (("paper", 4), ("handset", 4), ("paper", 20))
+_SAC_SEEDS = 3
+ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "ppo")
+
+
+def _publish(name: str, title: str, runs: list[Run], launch: Launch) -> Results:
+    outputs = [f"{name}{ending}" for ending in (".csv", ".md", ".png", "_runs.csv")]
+    results = run_experiment(name, runs, outputs, launch)
+    runs = list(results.runs)
+    if rows := tables.by_agent(runs, results):
+        write_csv(results.path(f"{name}.csv"), tables.ranked(rows, list(runs[0].labels)))
+        write_csv(results.path(f"{name}_runs.csv"), tables.by_run(runs, results))
+        tables.write_markdown(results.path(f"{name}.md"), title, runs, results)
+    tables.show(runs, results)
+    return results
+
+
+def leaderboard(
+    agents: Sequence[str], seeds: int, steps: Mapping[str, int], episodes: int, launch: Launch
+) -> None:
+    runs = [
+        Run.plan(
+            *(load_scenario(scenario, num_devices=count), agent, seed, steps.get(agent)),
+            episodes=episodes,
+            labels={"scenario": scenario, "K": count},
+        )
+        for scenario, count in _BOARDS
+        for agent in agents
+        for seed in range(min(seeds, _SAC_SEEDS) if agent == "sac" else seeds)
+    ]
+    results = _publish("leaderboard", "Leaderboard", runs, launch)
+    rows = [row for row in tables.by_agent(results.runs, results) if row["gap"] is not None]
+    with plots.figure(results.path("leaderboard"), len(_BOARDS), ["png"], legend=False) as axes:
+        for axis, board in zip(axes, _BOARDS, strict=True):
+            if own := [row for row in rows if (row["scenario"], row["K"]) == board]:
+                plots.draw_gaps(axis, own)
+            axis.set_title("{}, K = {}".format(*board))
+    results.finish()
+
+
+def robustness(
+    agents: Sequence[str], seeds: int, steps: Mapping[str, int], episodes: int, launch: Launch
+) -> None:
+    fading, bursts = GaussMarkovFading(0.95), BurstyArrivals()
+    configs = {
+        "independent": MecConfig(),
+        "correlated fading": MecConfig(channel_source=fading),
+        "bursty arrivals": MecConfig(arrival_source=bursts),
+        "both": MecConfig(channel_source=fading, arrival_source=bursts),
+    }
+    runs = [
+        Run.plan(
+            *(config, agent, seed, steps.get(agent)),
+            episodes=episodes,
+            latency=True,
+            labels={"sources": name},
+        )
+        for name, config in configs.items()
+        for agent in agents
+        for seed in range(seeds)
+    ]
+    _publish("robustness", "Correlated fading and bursty arrivals", runs, launch).finish()

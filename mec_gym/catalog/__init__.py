@@ -1,0 +1,1 @@
+"""The models and their scenarios, by name or from a file."""

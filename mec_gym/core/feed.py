@@ -1,0 +1,83 @@
+"""Draws a source ahead in chunks, checks its values, and holds them for the compiled step."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from mec_gym.core.config import MAX_ARRIVALS, SOURCE_FIELDS, Config
+from mec_gym.util import checks
+from mec_gym.util.copies import OwnsArrays
+
+GAIN_LIMITS = (1e-60, 1e60)  # A source's gains are clipped to these, so that 1/h stays finite.
+
+
+def chunk_blocks(config: Config) -> int:
+    """Blocks per draw. It must not depend on the batch size: a source's output may depend on it."""
+    return min(max(1024 // config.num_devices, 16), config.horizon + 1)
+
+
+def bytes_per_env(config: Config) -> int:
+    sizes = (8 * math.prod(config.gain_shape), config.num_devices * config.slots_per_block)
+    return sum(
+        chunk_blocks(config) * size + 1500
+        for name, size in zip(SOURCE_FIELDS, sizes, strict=True)
+        if getattr(config, name) is not None
+    )
+
+
+class Feed(OwnsArrays):
+    """One source's upcoming values for every environment of a batch."""
+
+    def __init__(self, config: Config, field: str, num_envs: int) -> None:
+        self._config, self._field = config, field
+        self.source = getattr(config, field)
+        self._gains = field == "channel_source"
+        self._shape = (
+            config.gain_shape if self._gains else (config.num_devices, config.slots_per_block)
+        )
+        self._chunk = 0 if self.source is None else chunk_blocks(config)
+        shape = (num_envs, self._chunk, int(np.prod(self._shape)))
+        self.ahead = np.zeros(shape, np.float64 if self._gains else np.uint8)
+        self._episodes: dict[int, tuple[np.random.Generator, Any]] = {}
+        self._drawn = np.zeros(num_envs if self._chunk else 0, np.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._episodes = copy.deepcopy(self._episodes)  # A source's memory may be any object.
+
+    def restart(self, env: int, key: int) -> None:
+        self._episodes[env] = np.random.default_rng([key, SOURCE_FIELDS.index(self._field)]), None
+        self._draw(env, 0)
+
+    def prepare(self, blocks: np.ndarray) -> None:
+        """Make sure that each environment's next block is in `ahead`."""
+        for env in np.flatnonzero(blocks + 1 >= self._drawn).tolist():
+            if self._drawn[env] <= self._config.horizon:
+                self._draw(env, int(self._drawn[env]))
+
+    def _draw(self, env: int, start: int) -> None:
+        # The last observation of an episode shows block `horizon`, so that is drawn too.
+        count = min(self._chunk, self._config.horizon + 1 - start)
+        rng, memory = self._episodes[env]
+        result = self.source.draw(self._config, rng, start, count, memory)
+        name = f"{type(self.source).__name__}.draw"
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise ValueError(f"{name} must return (values, memory), got {checks.brief(result)}")
+        label = f"the {'gains' if self._gains else 'arrivals'} from {name}"
+        values = checks.finite(label, checks.array(label, result[0], (count, *self._shape)))
+        if self._gains:
+            values = checks.within(label, values, 0.0, np.inf).clip(*GAIN_LIMITS)
+        else:
+            check_counts(label, values)
+        self.ahead[env, :count] = values.reshape(count, -1)
+        self._episodes[env] = rng, result[1]
+        self._drawn[env] = start + count
+
+
+def check_counts(name: str, values: np.ndarray) -> np.ndarray:
+    broken = checks.within(name, values, 0, MAX_ARRIVALS) != np.rint(values)
+    if broken.any():
+        raise ValueError(f"{name} must be whole numbers of tasks, got {values[broken][0]}")
+    return values

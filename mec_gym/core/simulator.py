@@ -1,0 +1,175 @@
+"""`Simulator`: a batch of one model's environments. Every environment class is a view of one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from mec_gym.core.config import SOURCE_FIELDS, Config
+from mec_gym.core.feed import Feed
+from mec_gym.core.spaces import Spaces
+from mec_gym.util import checks
+from mec_gym.util.copies import OwnsArrays
+
+
+class ResetNeededError(ResetNeeded, RuntimeError):
+    """An environment was used before `reset`, or after its episode's end."""
+
+
+class NoStateYetError(ResetNeededError, AttributeError):
+    """Also an AttributeError, so that `hasattr` answers instead of raising."""
+
+
+@dataclass(frozen=True)
+class TaskLog:
+    """One entry for each task of an episode, by device and then by arrival."""
+
+    device: np.ndarray
+    arrival_s: np.ndarray  # from the episode's start
+    latency_s: np.ndarray  # for an unfinished task, its age so far
+    finished: np.ndarray
+    offloaded_share: np.ndarray  # the share of its cycles that went to the server
+
+
+class Simulator(OwnsArrays, ABC):
+    """N environments in lockstep, with no automatic reset.
+
+    Attributes:
+        clocks: (N, 2), each environment's number of steps and its episode's random key.
+    """
+
+    info_keys: ClassVar[tuple[str, ...]]  # the rows of a step's totals, after the reward
+    joule_keys: ClassVar[tuple[str, ...]]  # those of them that add up to all energy
+
+    def __init__(
+        self, config: Config, spaces: Spaces, num_envs: int, threads: int, track_tasks: bool
+    ) -> None:
+        self.config, self.spaces = config, spaces
+        self.num_envs = checks.whole("num_envs", num_envs, 1)
+        self.threads = checks.whole("threads", threads, 1)
+        self.track_tasks = checks.flag("track_tasks", track_tasks)
+        checks.check_memory(
+            f"num_envs={self.num_envs:,} with num_devices={config.num_devices:,}",
+            self.num_envs * self.bytes_per_env(config, self.track_tasks),
+            "lower one of them" + (", or the horizon" if track_tasks else ""),
+        )
+        self.clocks = np.zeros((self.num_envs, 2), np.int64)
+        self._gains, self._arrivals = (Feed(config, name, self.num_envs) for name in SOURCE_FIELDS)
+        self._feeds = [feed for feed in (self._gains, self._arrivals) if feed.source is not None]
+        self._observation_shape = (self.num_envs, spaces.observation_size)
+        self._totals_shape = (1 + len(self.info_keys), self.num_envs)
+        self.started = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A model may cache the tuple of its kernel's arguments under this name.
+        return {name: value for name, value in vars(self).items() if name != "_arguments"}
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """Each environment's number of steps since its reset."""
+        return self.clocks[:, 0]
+
+    def require_started(self) -> None:
+        if not self.started:
+            raise ResetNeededError("the environment has not been reset; call reset() first")
+
+    def refuse_step(self) -> ResetNeededError:
+        """The error for a step with no episode under way."""
+        self.require_started()
+        return ResetNeededError(
+            f"the episode ended after horizon={self.config.horizon} blocks; call reset()"
+        )
+
+    def reset(self, envs: Iterable[int], generators: Iterable[np.random.Generator]) -> np.ndarray:
+        """Start new episodes in `envs`, each keyed by one draw; return all observations."""
+        indices = np.fromiter(envs, np.int64)
+        keys = [int(generator.random() * 2**53) for generator in generators]
+        self.started = False  # until the sources have delivered
+        for feed in self._feeds:
+            for env, key in zip(indices.tolist(), keys, strict=True):
+                feed.restart(env, key)
+        self.clocks[indices, 0], self.clocks[indices, 1] = 0, keys
+        self._restart(indices)
+        self.started = True
+        return self.observe()
+
+    def start(self, seed: int) -> np.ndarray:
+        """Start every episode, that of environment i as under ``reset(seed=seed + i)``."""
+        envs = range(self.num_envs)
+        return self.reset(envs, [np.random.default_rng(seed + env) for env in envs])
+
+    def observe(self) -> np.ndarray:
+        """The central observations (N, size), as a new array."""
+        observations = np.empty(self._observation_shape, np.float32)
+        self._observe(observations)
+        return observations
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Observations and totals, both new arrays, for float64 central actions of shape (N, A).
+
+        The totals have shape (1 + len(info_keys), N). A bad action changes nothing.
+        """
+        if actions.shape != (self.num_envs, self.spaces.action.size):
+            checks.array("actions", actions, (self.num_envs, self.spaces.action.size))
+        observations = np.empty(self._observation_shape, np.float32)
+        totals = np.empty(self._totals_shape)
+        for feed in self._feeds:
+            feed.prepare(self.blocks)
+        if not self._step(actions, observations, totals):
+            self.spaces.action.check("action", actions[0] if self.num_envs == 1 else actions)
+        return observations, totals
+
+    def tasks(self, env: int) -> TaskLog:
+        """Every task of one environment's episode so far."""
+        if not self.track_tasks:
+            raise ValueError("tasks are not tracked; make the environment with track_tasks=True")
+        self.require_started()
+        return self._tasks(checks.whole("index", env, 0, self.num_envs - 1))
+
+    def state(self, envs: int | slice) -> Any:
+        """A read-only copy of the state of one environment, or of a slice of them."""
+        if not self.started:
+            raise NoStateYetError("the environment has no state yet; call reset() first")
+        state = self._state(envs)
+        for values in vars(state).values():
+            if isinstance(values, np.ndarray):
+                values.flags.writeable = False
+        return state
+
+    def set_state(self, state: Any) -> None:
+        """Replace the state of a batch of one."""
+        raise ValueError("this model's state cannot be set; copy the environment instead")
+
+    @classmethod
+    @abstractmethod
+    def bytes_per_env(cls, config: Any, track_tasks: bool = False) -> float:
+        """An estimate of the memory that one environment of a batch takes while it steps."""
+
+    @abstractmethod
+    def device_rewards(self) -> np.ndarray:
+        """Each device's reward in the last step, (N, K)."""
+
+    @abstractmethod
+    def agent_infos(self, totals: list[float]) -> tuple[list[float], list[dict[str, Any]]]:
+        """Each agent's reward and info in the last step of a batch of one, which had `totals`."""
+
+    @abstractmethod
+    def _restart(self, envs: np.ndarray) -> None:
+        """Empty these environments and draw their first step."""
+
+    @abstractmethod
+    def _observe(self, observations: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _step(self, actions: np.ndarray, observations: np.ndarray, totals: np.ndarray) -> bool:
+        """Fill in the results; False, and no change, on a bad action."""
+
+    @abstractmethod
+    def _tasks(self, env: int) -> TaskLog: ...
+
+    @abstractmethod
+    def _state(self, envs: int | slice) -> Any:
+        """A dataclass of new arrays."""

@@ -1,0 +1,1 @@
+"""Shows any model's scene as a picture, a window or text."""

@@ -1,0 +1,1 @@
+"""Sources of channel gains and task arrivals, for any model."""

@@ -1,0 +1,1 @@
+"""Input checks, files, copies and compiling. It knows nothing of the models."""
