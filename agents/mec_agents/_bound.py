@@ -1,7 +1,9 @@
 """A lower bound on the long-run cost of every policy. docs/bound.md derives it."""
 
 import dataclasses
-from collections import Counter
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from os import PathLike
@@ -9,27 +11,41 @@ from os import PathLike
 import numpy as np
 from scipy.optimize import brentq
 
-from mec_agents import _hardware
-from mec_agents._device_solver import NoBoundError, Solution, TooLargeError, solve, typical_snrs
-from mec_agents._hardware import Device, Server
-from mec_gym import MecConfig
+from mec_agents import _gain_ladder, _hardware
+from mec_agents._device_grid import channel
+from mec_agents._device_solver import Kind, NoBoundError, Solution, TooLargeError, estimate, solve
+from mec_agents._gain_ladder import Family
+from mec_agents._hardware import Server
+from mec_gym import MecConfig, _physics
 from mec_gym._config import mean_gain
 from mec_gym._scenario import resolve
 
-_TOLERANCE = 5e-4  # A device's grid is refined until its cost moves by less than this share,
-_FINEST = 64  # or until it has this many points to a task.
 _MAX_KINDS = 2000
-
-Kind = tuple[Device, float, float]  # hardware, arrival probability, mean SNR at full power
+_SAMPLE = 24  # devices of a kind that stand for the rest in the first search for the price
+_PRICE_TOLERANCE = 1e-4  # The search ends when another price could add less than this share,
+_MAX_PRICES = 16  # or after this many.
 
 
 @dataclass(frozen=True)
 class Bound:
     """No policy's long-run cost per block is below `cost`."""
 
-    cost: float  # `error` is already taken off
+    cost: float
     price: float  # of a task sent to the server
-    error: float  # an estimate: the exact bound is between `cost` and ``cost + error``
+    error: float  # With no rounding, the bound would be between `cost` and ``cost + error``.
+    head_start: float = 0.0  # an estimate of the total cost that an episode saves by starting empty
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """All devices, solved at one price."""
+
+    price: float
+    floor: float  # the bound at this price
+    ceiling: float  # the same, from the costs of the devices' policies
+    sent: float  # by those policies,
+    spent: float  # and what they cost without the price
+    solutions: list[Solution]
 
 
 def lower_bound(config: MecConfig | str | PathLike[str] | None = None) -> Bound:
@@ -48,23 +64,43 @@ def solved(config: MecConfig) -> tuple[Bound, list[Solution]]:
         raise NoBoundError(
             "no bound with a channel_source or arrival_source: it assumes independent draws"
         )
-    for name in ("device_queue_weight", "server_queue_weight"):
-        if getattr(config, name) == 0:
-            raise NoBoundError(f"no bound with {name}=0: work could wait for ever at no cost")
     return _solved(dataclasses.replace(config, horizon=1, discount=0.5, per_slot_rates=False))
 
 
-def _check_load(kinds: list[Kind], server: Server) -> None:
+def _families(config: MecConfig) -> list[Family]:
+    probs = _physics.constants(config)[1][:, _physics.ARRIVAL_CUTOFF] / 2.0**32  # as they are drawn
+    kinds = list(map(Kind, _hardware.devices(config), probs.tolist()))
+    if (count := len(set(kinds))) > _MAX_KINDS:
+        raise NoBoundError(
+            f"no bound for {count:,} kinds of device: the limit is {_MAX_KINDS:,}, as devices that "
+            "differ in more than their mean gain are solved apart"
+        )
+    return _gain_ladder.families(kinds, mean_gain(config) * config.per_device("max_power_w"))
+
+
+def _check_weights(families: list[Family], server: Server) -> None:
+    least = min(family.kind.device.queue_weight for family in families)
+    for name, weight in ("device", least), ("server", server.queue_weight):
+        if weight == 0:
+            raise NoBoundError(
+                f"no bound with {name}_queue_weight=0: work could wait for ever at no cost"
+            )
+
+
+def _check_load(families: list[Family], server: Server) -> None:
     forced = 0.0
-    for k, (device, prob, snr) in enumerate(kinds):
-        carried = np.mean([_hardware.largest_share(device, s) for s in typical_snrs(snr, 64)])
+    for family in sorted(families, key=lambda family: family.members[0]):
+        device, prob = family.kind
+        weakest = channel(device, family.snrs[0], 16)
+        carried = weakest.chances @ [_hardware.largest_share(device, s) for s in weakest.means]
         load, limit = prob * device.slots, device.max_tasks + carried
         if load >= limit:
             raise NoBoundError(
-                f"no bound: device {k} is overloaded, with {load:.3g} tasks a block against at "
-                f"most {limit:.3g} computed and sent; lower arrival_prob or raise device_max_hz"
+                f"no bound: device {family.members[0]} is overloaded, with {load:.3g} tasks a "
+                f"block against at most {limit:.3g} computed and sent; lower arrival_prob or raise "
+                "device_max_hz"
             )
-        forced += max(load - device.max_tasks, 0.0)
+        forced += len(family.members) * max(load - device.max_tasks, 0.0)
     if forced >= server.max_tasks:
         raise _server_overload(forced, server)
 
@@ -76,6 +112,17 @@ def _server_overload(load: float, server: Server) -> NoBoundError:
     )
 
 
+@contextmanager
+def _naming(family: Family, position: int) -> Iterator[None]:
+    try:
+        yield
+    except TooLargeError as error:
+        raise NoBoundError(
+            f"no bound: device {family.members[position]} is overloaded or too near it ({error}); "
+            "lower arrival_prob or raise device_max_hz"
+        ) from None
+
+
 def _supply(server: Server, price: float) -> float:
     """The load, within its capacity, at which the server's marginal cost is `price`."""
     if server.cube == 0:
@@ -83,67 +130,110 @@ def _supply(server: Server, price: float) -> float:
     return min(((price - server.queue_weight) / (3 * server.cube)) ** 0.5, server.max_tasks)
 
 
-def _refine(kind: Kind, price: float, coarse: Solution) -> tuple[Solution, float]:
-    """A fine solution, and how far its cost can be above the continuous problem's."""
-    previous = solve(*kind, price, coarse.points // 2, coarse)
-    solution = coarse
-    while solution.points < _FINEST and (
-        solution is coarse or abs(solution.cost - previous.cost) > _TOLERANCE * solution.cost
-    ):
-        try:
-            previous, solution = solution, solve(*kind, price, 2 * solution.points, solution)
-        except TooLargeError:
-            break
-    # The grid's error falls at least in proportion to its step, so the last change covers the rest.
-    return solution, abs(solution.cost - previous.cost) + solution.residual
+def _server_cost(server: Server, load: float) -> float:
+    return server.queue_weight * load + server.cube * load**3
+
+
+def _first_price(families: list[Family], server: Server) -> float:
+    """The price at which a sample of devices, on coarse grids, send what the server would take."""
+    sample = [(f, *part) for f in families for part in _gain_ladder.sample(f, _SAMPLE)]
+    latest: dict[int, Solution] = {}
+
+    @lru_cache
+    def demand(price: float) -> float:
+        for i, (family, position, _) in enumerate(sample):
+            with _naming(family, position):
+                latest[i] = estimate(family.kind, family.snrs[position], price, latest.get(i))
+        return sum(count * latest[i].sent for i, (*_, count) in enumerate(sample))
+
+    def excess(price: float) -> float:
+        return demand(price) - _supply(server, price)
+
+    low, high = server.queue_weight, 2 * server.queue_weight
+    if excess(low) <= 0:
+        return low
+    dearest = max(f.kind.device.cube + f.kind.device.queue_weight for f in families)
+    while excess(high) > 0:
+        if high > 1e9 * (server.queue_weight + dearest):
+            raise _server_overload(demand(high), server)
+        low, high = high, 2 * high
+    return float(brentq(excess, low, high, xtol=1e-4 * low))
+
+
+def _try(families: list[Family], server: Server, price: float) -> _Trial:
+    def solve_one(family: Family, position: int) -> Solution:
+        with _naming(family, position):
+            return solve(family.kind, family.snrs[position], price)
+
+    below, above = _gain_ladder.climb(families, solve_one)
+    load = _supply(server, price)
+    rest = _server_cost(server, load) - price * load
+    floor = sum(solution.floor for solution in above) + rest
+    cost, sent = sum(s.cost for s in below), sum(s.sent for s in below)
+    return _Trial(price, floor, cost + rest, sent, cost - price * sent, below)
+
+
+def _ceiling(trials: list[_Trial], server: Server) -> float:
+    """No price gives a bound above the cost of any mixture of policies that the server can carry."""
+    costs = [np.inf]
+    for few, many in itertools.product(trials, repeat=2):
+        if few.sent <= min(many.sent, server.max_tasks):
+            more = many.sent - few.sent
+            most = min((server.max_tasks - few.sent) / more, 1.0) if more else 0.0
+            costs += [
+                few.spent
+                + share * (many.spent - few.spent)
+                + _server_cost(server, few.sent + share * more)
+                for share in np.linspace(0, most, 65).tolist()
+            ]
+    return min(costs)
+
+
+def _next_price(trials: list[_Trial], server: Server) -> float:
+    excess = {trial.price: trial.sent - _supply(server, trial.price) for trial in trials}
+    low = max((price for price in excess if excess[price] > 0), default=None)
+    high = min((price for price in excess if excess[price] <= 0), default=None)
+    if low is not None and high is not None:
+        return low + (high - low) * min(max(excess[low] / (excess[low] - excess[high]), 0.2), 0.8)
+    # Step out ever further, but not past the server's marginal cost, where the excess changes sign.
+    last, factor = trials[-1], 1 + 0.01 * 4 ** len(trials)
+    marginal = server.queue_weight + 3 * server.cube * last.sent**2
+    if low is None:
+        return max(last.price / factor, marginal)
+    return min(last.price * factor, marginal if last.sent <= server.max_tasks else np.inf)
+
+
+def _head_start(trial: _Trial, server: Server) -> float:
+    """The devices' relative values, the server's idle first block, and the backlog it builds."""
+    variance = sum(solution.sent * max(1 - solution.sent, 0.0) for solution in trial.solutions)
+    # A server with dear energy holds work back to even out its rate. For a Brownian load, the
+    # best mean backlog is 2/3 of the first zero of Airy's function, on this scale. About one
+    # deviation of it is the last block's load, which is there anyway.
+    scale = (3 * server.cube * trial.sent * variance**2 / server.queue_weight) ** (1 / 3)
+    backlog = max(2 / 3 * 2.338 * scale - variance**0.5, 0.0)
+    devices = sum(solution.head_start for solution in trial.solutions)
+    return devices + _server_cost(server, trial.sent) + trial.price * backlog
 
 
 @lru_cache(maxsize=16)
 def _solved(config: MecConfig) -> tuple[Bound, list[Solution]]:
-    server = _hardware.server(config)
-    snrs = mean_gain(config) * config.per_device("max_power_w")
-    probs = config.per_device("arrival_prob")
-    kinds = list(zip(_hardware.devices(config), probs.tolist(), snrs.tolist(), strict=True))
-    counts = Counter(kinds)
-    if len(counts) > _MAX_KINDS:
-        raise NoBoundError(
-            f"no bound for {len(counts):,} different devices: the limit is {_MAX_KINDS:,}, "
-            "as each is solved on its own"
-        )
-    _check_load(kinds, server)
-    points = 8 if config.slots_per_block <= 12 else 4
-    latest: dict[Kind, Solution] = {}
-
-    def demand(price: float) -> float:
-        for kind in counts:
-            try:
-                latest[kind] = solve(*kind, price, points, latest.get(kind))
-            except TooLargeError as error:
-                raise NoBoundError(
-                    f"no bound: device {kinds.index(kind)} is overloaded or too near it ({error}); "
-                    "lower arrival_prob or raise device_max_hz"
-                ) from None
-        return sum(count * latest[kind].sent for kind, count in counts.items())
-
-    @lru_cache
-    def excess(price: float) -> float:
-        return demand(price) - _supply(server, price)
+    families, server = _families(config), _hardware.server(config)
+    _check_weights(families, server)
+    _check_load(families, server)
 
     # Every price gives a valid bound. The best makes the devices send what the server would take.
-    price = low = server.queue_weight
-    if excess(low) > 0:
-        high = 2 * low
-        while excess(high) > 0:
-            if high > 1e9 * (server.queue_weight + max(d.cube + d.queue_weight for d, *_ in kinds)):
-                raise _server_overload(demand(high), server)
-            low, high = high, 2 * high
-        price = brentq(excess, low, high, xtol=1e-4 * low)
-    demand(price)
-
-    fine = {kind: _refine(kind, price, latest[kind]) for kind in counts}
-    load = _supply(server, price)
-    cost = (server.queue_weight - price) * load + server.cube * load**3
-    cost += sum(count * fine[kind][0].cost for kind, count in counts.items())
-    error = sum(count * fine[kind][1] for kind, count in counts.items())
-    bound = Bound(max(float(cost - error), 0.0), float(price), float(error))
-    return bound, [fine[kind][0] for kind in kinds]
+    trials = [_try(families, server, _first_price(families, server))]
+    while True:
+        best, ceiling = max(trials, key=lambda trial: trial.floor), _ceiling(trials, server)
+        enough = max(_PRICE_TOLERANCE * best.ceiling, 0.5 * (best.ceiling - best.floor))
+        if ceiling - best.ceiling <= enough or len(trials) == _MAX_PRICES:
+            break
+        price = _next_price(trials, server)
+        if any(price == trial.price for trial in trials):
+            break
+        trials.append(_try(families, server, price))
+    if ceiling == np.inf:
+        raise _server_overload(min(trial.sent for trial in trials), server)
+    cost = max(best.floor, 0.0)
+    bound = Bound(cost, best.price, max(ceiling - cost, 0.0), _head_start(best, server))
+    return bound, best.solutions

@@ -1,19 +1,22 @@
-"""One device's least long-run cost when it pays a price for what it sends, by policy iteration."""
+"""One device's least long-run cost when it pays a price for what it sends, from both sides."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_banded
-from scipy.stats import binom
 
-from mec_agents import _device_search as search
+from mec_agents import _device_grid as grids
+from mec_agents import _grid_policy as policies
+from mec_agents._device_grid import Channel, Grid
 from mec_agents._hardware import Device
-from mec_gym._jit import jit
 
-_RESTART = 1e-8  # a block's chance of emptying the queue, which keeps every policy's chain solvable
-_TAIL = 1e-3  # The range doubles while the queue is in its upper part more often than this.
+_TOLERANCE = 3e-4  # The grid is refined until the two sides are within this share of the cost.
+_FINEST = 1024  # points to a task
+_MOST_BINS = 128
+_TAIL = 1e-4  # The range grows while the queue is in its upper part more often than this.
 _MAX_TASKS = 4096
-_MAX_ENTRIES = 2e7  # of the banded matrix
+_MAX_ENTRIES = 2e7  # of a policy's matrix, or of the band that its factors can fill
 
 
 class NoBoundError(ValueError):
@@ -24,113 +27,112 @@ class TooLargeError(NoBoundError):
     """The queue's range, at this resolution, is more than the solver takes on."""
 
 
+class Kind(NamedTuple):
+    """All that sets a device apart, but for its mean gain."""
+
+    device: Device
+    arrival_prob: float
+
+
 @dataclass(frozen=True)
 class Solution:
-    cost: float  # a block, price included
+    """The best policy on a grid. Its costs are for a block, price included."""
+
+    cost: float
     sent: float  # tasks a block
-    residual: float  # how far below `cost` the grid's true optimum can lie
+    head_start: float  # the total cost saved by starting empty
     table: np.ndarray  # relative values, `points` to a task
     points: int
+    floor: float = 0.0  # No policy, on the grid or off it, costs less.
 
 
-@jit
-def _improve(
-    device: Device,
-    table: np.ndarray,
-    points: int,
-    states: int,
-    pmf: np.ndarray,
-    costs: np.ndarray,
-    shares: np.ndarray,
-    overflow: float,
-    above: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The greedy policy for `table`: its Bellman targets, its (cost, sent), and I - P in bands."""
-    bands = np.zeros((above + costs.shape[1] + 1, states))
-    bands[above] = 1.0
-    stage, targets = np.zeros((states, 2)), np.zeros(states)
-
-    def move(start: int, end: int, chance: float) -> None:
-        stage[start, 0] += chance * overflow * max(end - states + 1, 0) / points
-        end = min(end, states - 1)
-        bands[above + start - end, end] -= chance * (1 - _RESTART)
-
-    for start in range(states):
-        stage[start, 0] = targets[start] = device.queue_weight * start / points
-        for arrivals, chance in enumerate(pmf):
-            if chance == 0:
-                continue
-            shift, each, kept = arrivals * points, chance / len(costs), 0.0
-            keep, end = search.best_keep(device, table, points, float(start), shift)
-            for channel in range(len(costs)):
-                send, drop = search.best_send(costs[channel], table, points, start, shift)
-                targets[start] += each * min(send, keep)
-                if send < keep:
-                    stage[start, 0] += each * costs[channel, drop]
-                    stage[start, 1] += each * shares[channel, drop]
-                    move(start, start - drop + shift, each)
-                else:
-                    kept += each
-            stage[start, 0] += kept * device.cube * ((start - end) / points) ** 3
-            move(start, int(end) + shift, kept * (1 - end % 1))
-            if end % 1:
-                move(start, int(end) + 1 + shift, kept * (end % 1))
-    return targets, stage, bands
+def _margin(device: Device, top: int) -> int:
+    """How many tasks beyond the range the residuals are checked; see `_floor`."""
+    return min(math.ceil(device.max_tasks) + 1, top + 3)
 
 
-def typical_snrs(mean_snr: float, count: int) -> np.ndarray:
-    """Equally likely values for an exponential SNR: the middles of its quantile bins."""
-    return -mean_snr * np.log1p(-(np.arange(count) + 0.5) / count)
-
-
-def solve(
-    device: Device,
-    arrival_prob: float,
-    mean_snr: float,
-    price: float,
-    points: int,
-    guess: Solution | None = None,
-) -> Solution:
-    """Solve on `points` queue lengths to a task and 4 * `points` channels, with a free split."""
-    pmf = binom.pmf(np.arange(device.slots + 1), device.slots, arrival_prob)
-    pmf = np.where(pmf > 1e-10, pmf, 0.0)
-    pmf = np.trim_zeros(pmf / pmf.sum(), "b")
-    snrs = typical_snrs(mean_snr, 4 * points)
-    if guess is None:
-        top, known = 3 * len(pmf) + 4, np.zeros(1)
-    else:
-        top, known = (len(guess.table) - 1) // guess.points, guess.table
+def _on_grid(
+    kind: Kind, channel: Channel, price: float, points: int, guess: Solution | None
+) -> tuple[Solution, Grid]:
+    """Solve the restricted grid, over a range that the queue hardly ever leaves."""
+    device, pmf = kind.device, grids.arrival_pmf(kind.device.slots, kind.arrival_prob)
+    top = 2 * len(pmf) + 4 if guess is None else (len(guess.table) - 1) // guess.points
     while True:
-        states, above = top * points + 1, (len(pmf) - 1) * points
-        below = min(device.max_tasks + 1, top) * points
-        if top > _MAX_TASKS or states * (above + below) > _MAX_ENTRIES:
+        moves = np.count_nonzero(pmf) * (min(len(channel.edges), device.max_tasks + 2) + 2)
+        if top > _MAX_TASKS or top * points * max(len(pmf) * points, moves) > _MAX_ENTRIES:
             raise TooLargeError(f"its queue would have to be followed beyond {top // 2} tasks")
-        costs, shares = search.send_costs(device, search.FREE, 0.0, price, snrs, points, states - 1)
+        grid = grids.restricted(device, pmf, channel, price, points, top + _margin(device, top) + 1)
         # Work beyond the top is dropped, at a charge that makes serving it the cheaper way.
         overflow = price + device.queue_weight * top + 3 * device.cube * (len(pmf) + 1) ** 2
         overflow += device.radio * device.nats
-        lengths = np.arange(states) / points
-        values = np.interp(lengths, np.linspace(0, top, len(known)), known)
-        if len(known) == 1:
+        lengths = np.arange(top * points + 1) / points
+        if guess is None:
             values = overflow * lengths
-        beyond = overflow * np.arange(1, above + 2) / points
-        upper = lengths > (top + len(pmf)) / 2
-        cost = sent = tail = np.inf
-        for _ in range(200):
-            table = np.append(values, values[-1] + beyond)
-            targets, stage, bands = _improve(
-                device, table, points, states, pmf, costs, shares, overflow, above
-            )
-            # For any table, no policy on the grid averages less than the least Bellman residual.
-            residual = cost - (targets - values).min()
-            if residual <= 1e-6 * cost + 2 * _RESTART * values[-1] < np.inf:
+        else:
+            values = np.interp(lengths, np.arange(len(guess.table)) / guess.points, guess.table)
+        values, policy = policies.iterate(grid, values, overflow)
+        law = policies.stationary(policy)
+        if law[lengths > (top + len(pmf)) / 2].sum() <= _TAIL:
+            cost, sent, mean = (float(law @ x) for x in (policy.residuals, policy.sent, values))
+            return Solution(cost, sent, mean, values, points), grid
+        top, guess = top * 3 // 2, None
+
+
+def _floor(device: Device, grid: Grid, table: np.ndarray) -> float:
+    """The least Bellman residual over all real queues, given the favourable `grid`.
+
+    That is a lower bound for any values, so the iteration that picks them need not converge.
+    """
+    points = grid.points
+    top = (len(table) - 1) // points
+    margin, middle = _margin(device, top), top // 2 * points
+    # Beyond the top, each task adds `slope` to the value. Beyond the margin, one more task cannot
+    # lower the residual: either an action ends above the top, and the same action serves with a
+    # task less, or it computes so much that computing a task less saves enough to cover `slope`.
+    slope = max(float(table[middle] - table[middle - points]), 0.0)
+    if margin < device.max_tasks + 1:
+        slope = min(slope, device.queue_weight + 3 * device.cube * (margin - 3) ** 2)
+    values, _ = policies.iterate(grid, table, slope)
+    residuals = policies.greedy(grid, values, slope, (top + margin + 1) * points + 1).residuals
+    least = float(residuals.min())
+    return least if least > 0 else 0.0
+
+
+def estimate(kind: Kind, mean_snr: float, price: float, guess: Solution | None = None) -> Solution:
+    """A quick solution on a coarse grid, with no floor."""
+    points = 8 if kind.device.slots <= 12 else 4
+    return _on_grid(kind, grids.channel(kind.device, mean_snr, 16), price, points, guess)[0]
+
+
+def solve_at(kind: Kind, mean_snr: float, price: float, most: int, guess: Solution) -> Solution:
+    """A solution and its floor, on nearly `most` points to a task."""
+    channel = grids.channel(kind.device, mean_snr, min(max(most, 16), _MOST_BINS))
+    solution, grid = _on_grid(kind, channel, price, grids.fitting_points(kind.device, most), guess)
+    favourable = grids.favourable(kind.device, channel, price, grid)
+    return replace(solution, floor=_floor(kind.device, favourable, solution.table))
+
+
+def solve(kind: Kind, mean_snr: float, price: float) -> Solution:
+    """A solution whose cost is close to its floor, or else the finest that can be had."""
+    coarse = estimate(kind, mean_snr, price)
+    most = coarse.points
+    solution = solve_at(kind, mean_snr, price, most, coarse)
+    while most < _FINEST:
+        # Fine grids are slow, so less is asked of them.
+        allowed = _TOLERANCE * max(most / 128, 1.0) * solution.cost
+        gap = solution.cost - solution.floor
+        if gap <= allowed or allowed <= 0:
+            break
+        # The gap falls with the square of the step.
+        growth = min(max(1.1 * math.sqrt(gap / allowed), 1.4), 8.0)
+        target = min(4 * math.ceil(most * growth / 4), _FINEST)
+        while True:
+            try:
+                finer = solve_at(kind, mean_snr, price, target, solution)
                 break
-            widths = len(bands) - above - 1, above
-            totals = solve_banded(
-                widths, bands, np.column_stack([stage, upper]), check_finite=False
-            )
-            cost, sent, tail = (_RESTART * totals[0]).tolist()
-            values = (1 - _RESTART) * (totals[:, 0] - totals[0, 0])
-        if tail <= _TAIL:
-            return Solution(cost, sent, max(float(residual), 0.0), values, points)
-        top, known = 2 * top, np.zeros(1)
+            except TooLargeError:
+                target = target * 3 // 4
+                if target < 1.4 * most:
+                    return solution
+        most, solution = target, replace(finer, floor=max(finer.floor, solution.floor))
+    return solution

@@ -1,0 +1,95 @@
+"""Devices that differ only in mean gain share solutions.
+
+A device can imitate one with a weaker channel at no more cost. So a solved gain above its own gives
+it a floor, and a solved gain below its own gives it a policy.
+"""
+
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mec_agents._device_solver import Kind, Solution
+
+# Rungs are added until what sharing can lose is below one of these shares of the cost, each of
+# which applies once that many have been added.
+_ENOUGH = ((0, 1e-4), (64, 5e-4), (128, 2e-3), (256, np.inf))
+
+
+@dataclass(frozen=True)
+class Family:
+    """The devices of one kind, from the weakest channel to the strongest."""
+
+    kind: Kind
+    members: np.ndarray  # their indices
+    snrs: np.ndarray  # their mean SNRs at full power
+
+
+def families(kinds: list[Kind], snrs: np.ndarray) -> list[Family]:
+    members: dict[Kind, list[int]] = {}
+    for k in np.argsort(snrs, kind="stable").tolist():
+        members.setdefault(kinds[k], []).append(k)
+    return [Family(kind, np.array(own), snrs[own]) for kind, own in members.items()]
+
+
+def sample(family: Family, most: int) -> list[tuple[int, int]]:
+    """Up to `most` positions in the family, each with the number of devices that it stands for."""
+    parts = np.array_split(np.arange(len(family.snrs)), min(most, len(family.snrs)))
+    counts: dict[int, int] = {}
+    for part in parts:
+        position = int(np.searchsorted(family.snrs, family.snrs[part[len(part) // 2]]))
+        counts[position] = counts.get(position, 0) + len(part)
+    return list(counts.items())
+
+
+def climb(
+    groups: list[Family], solve: Callable[[Family, int], Solution]
+) -> tuple[list[Solution], list[Solution]]:
+    """For each device, the solutions at the nearest rungs below and above its gain."""
+    rungs: list[dict[float, Solution]] = [{} for _ in groups]
+    spans: list[tuple[float, int, float, float]] = []  # a heap, with the largest loss first
+
+    def add_rung(index: int, position: int) -> float:
+        snr = float(groups[index].snrs[position])
+        if snr not in rungs[index]:
+            rungs[index][snr] = solve(groups[index], position)
+        return snr
+
+    def between(index: int, low: float, high: float) -> range:
+        snrs = groups[index].snrs
+        return range(np.searchsorted(snrs, low, "right"), np.searchsorted(snrs, high))
+
+    def add_span(index: int, low: float, high: float) -> None:
+        loss = len(between(index, low, high)) * (rungs[index][low].cost - rungs[index][high].cost)
+        if low < high and loss > 0:
+            heapq.heappush(spans, (-loss, index, low, high))
+
+    cost = 0.0
+    for index, family in enumerate(groups):
+        low, high = add_rung(index, 0), add_rung(index, -1)
+        add_span(index, low, high)
+        cost += len(family.snrs) * rungs[index][high].cost
+    added, shared = 0, max(len(spans), 1)
+    while spans:
+        share = max(share for count, share in _ENOUGH if added >= count * shared)
+        if -sum(span[0] for span in spans) <= share * cost:
+            break
+        # Many families would make the sum above the slow part, so split a span for each.
+        for _ in range(min(shared, len(spans))):
+            _, index, low, high = heapq.heappop(spans)
+            inside = between(index, low, high)
+            middle = add_rung(index, inside[len(inside) // 2])
+            add_span(index, low, middle)
+            add_span(index, middle, high)
+            added += 1
+
+    below: dict[int, Solution] = {}
+    above: dict[int, Solution] = {}
+    for family, own in zip(groups, rungs, strict=True):
+        snrs = sorted(own)
+        lows = np.searchsorted(snrs, family.snrs, "right") - 1
+        highs = np.searchsorted(snrs, family.snrs)
+        for k, i, j in zip(family.members.tolist(), lows, highs, strict=True):
+            below[k], above[k] = own[snrs[i]], own[snrs[j]]
+    return [below[k] for k in range(len(below))], [above[k] for k in range(len(above))]
