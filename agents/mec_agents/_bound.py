@@ -174,7 +174,7 @@ def _try(families: list[Family], server: Server, price: float) -> _Trial:
 
 
 def _ceiling(trials: list[_Trial], server: Server) -> float:
-    """No price gives a bound above the cost of any mixture of policies that the server can carry."""
+    """No price gives a bound above the cost of a mixture of policies that the server can carry."""
     costs = [np.inf]
     for few, many in itertools.product(trials, repeat=2):
         if few.sent <= min(many.sent, server.max_tasks):

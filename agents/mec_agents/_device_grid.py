@@ -113,12 +113,12 @@ def _splits(
 
 
 @inline
-def _cpu_profit(device: Device, worth: float) -> float:
-    """The most that computing gains in a block if a task is worth `worth`. The snap is free."""
+def _cpu_cost(device: Device, worth: float, drop: float) -> float:
+    """The least cost of `drop` if what is not computed costs `worth` a task. The snap is free."""
     work = device.max_tasks
     if 3 * device.cube * work**2 > worth:
-        work = np.sqrt(worth / (3 * device.cube))
-    return worth * (work + SNAP) - device.cube * work**3 if worth > 0 else 0.0
+        work = min(np.sqrt(worth / (3 * device.cube)) + SNAP, work)
+    return device.cube * max(work - SNAP, 0.0) ** 3 + worth * (drop - work)
 
 
 @inline
@@ -140,8 +140,8 @@ def _sends_from_below(
 ) -> np.ndarray:
     """Costs at the grid's drops and the bins' edges that interpolate to below the true cost.
 
-    Whatever a task is said to be worth, a drop costs at least its worth less the two profits. That
-    is linear in the drop and concave in the channel, so the corners of a cell bound its inside.
+    Whatever a task is said to be worth, a drop costs at least `_cpu_cost` less `_radio_profit`.
+    That is linear in the drop and concave in the channel, so a cell's corners bound its inside.
     `shares` only serves to pick a worth that makes this tight.
     """
     sends = np.full((len(shares), len(channel.edges)), np.inf)
@@ -160,7 +160,7 @@ def _sends_from_below(
             worth = 3 * device.cube * min(work, device.max_tasks) ** 2
             if work >= device.max_tasks - 0.01 / points:
                 worth = max(worth, price + radio * np.exp(device.nats * share))
-            base = worth * drop / points - _cpu_profit(device, worth)
+            base = _cpu_cost(device, worth, drop / points)
             for side in range(2):
                 edge = i + side
                 cost = base - _radio_profit(

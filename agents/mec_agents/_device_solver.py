@@ -85,22 +85,30 @@ def _floor(device: Device, grid: Grid, table: np.ndarray) -> float:
     """
     points = grid.points
     top = (len(table) - 1) // points
-    margin, middle = _margin(device, top), top // 2 * points
-    # Beyond the top, each task adds `slope` to the value. Beyond the margin, one more task cannot
+    margin = _margin(device, top)
+    # Beyond the top, each task adds a slope to the value. Beyond the margin, one more task cannot
     # lower the residual: either an action ends above the top, and the same action serves with a
-    # task less, or it computes so much that computing a task less saves enough to cover `slope`.
-    slope = max(float(table[middle] - table[middle - points]), 0.0)
+    # task less, or it computes so much that computing a task less saves enough to cover the slope.
+    steepest = np.inf
     if margin < device.max_tasks + 1:
-        slope = min(slope, device.queue_weight + 3 * device.cube * (margin - 3) ** 2)
-    values, _ = policies.iterate(grid, table, slope)
-    residuals = policies.greedy(grid, values, slope, (top + margin + 1) * points + 1).residuals
-    least = float(residuals.min())
-    return least if least > 0 else 0.0
+        steepest = device.queue_weight + 3 * device.cube * (margin - 3) ** 2
+    floor = 0.0
+    for queue in top // 2, top // 4, top // 6:
+        slope = min(max(table[queue * points] - table[(queue - 1) * points], 0.0), steepest)
+        values, policy = policies.iterate(grid, table, slope)
+        least = policies.greedy(
+            grid, values, slope, (top + margin + 1) * points + 1
+        ).residuals.min()
+        floor = max(floor, float(least))
+        # Too steep a slope shows as a dip beyond the top.
+        if least >= (1 - 0.1 * _TOLERANCE) * policy.residuals.min():
+            break
+    return floor
 
 
 def estimate(kind: Kind, mean_snr: float, price: float, guess: Solution | None = None) -> Solution:
     """A quick solution on a coarse grid, with no floor."""
-    points = 8 if kind.device.slots <= 12 else 4
+    points = 8 if kind.device.slots <= 12 else 4 if kind.device.slots <= 100 else 1
     return _on_grid(kind, grids.channel(kind.device, mean_snr, 16), price, points, guess)[0]
 
 
