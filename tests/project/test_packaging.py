@@ -19,7 +19,10 @@ def run(*words, **options):
 @pytest.fixture
 def source(tmp_path):
     copy = tmp_path / "source"
-    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs", "venv"))
+    for name in ("mec_gym", "agents", "benchmarks/mec_bench"):
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
     return copy
 
 

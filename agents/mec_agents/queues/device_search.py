@@ -92,19 +92,6 @@ def best_keep(
     return best, end
 
 
-@inline
-def best_send(
-    costs: np.ndarray, table: np.ndarray, points: int, start: int, shift: int
-) -> tuple[float, int]:
-    """The best of the `costs` of dropping to a whole number, and the drop in table positions."""
-    best, best_drop = np.inf, 0
-    for drop in range((start - 1) % points + 1, min(start + 1, len(costs)), points):
-        cost = costs[np.uint64(drop)] + table[np.uint64(start - drop + shift)]
-        if cost < best:
-            best, best_drop = cost, drop
-    return best, best_drop
-
-
 @jit
 def send_costs(
     device: Device, scheme: int, share: float, price: float, snrs: np.ndarray, points: int, top: int
@@ -134,7 +121,7 @@ def backup(
     """The Bellman target at each anchor position, for equally likely channels with `costs`."""
     forced = scheme in _FORCED
     targets = device.queue_weight * anchors / points
-    # This is the learners' inner loop. It is `best_keep` and `best_send` without their choices.
+    # This is the learners' inner loop. It repeats `best_keep` without its choice, for speed.
     cube, stride = device.cube / points**3, _keep_stride(device, points)
     reach = device.max_tasks * points
     energy = cube * np.arange(int(min(reach + 1, anchors[-1])) + 1.0) ** 3

@@ -6,7 +6,7 @@ from mec_agents.core.agent import Callback
 from mec_agents.core.archive import Archive
 from mec_agents.core.trials import play
 from mec_agents.queues import hardware
-from mec_agents.queues.bound import solved
+from mec_agents.queues.bounds.long_run import solved
 from mec_agents.queues.features import typical
 from mec_agents.queues.greedy_devices import GreedyDevices
 from mec_agents.queues.server_learner import ServerLearner

@@ -169,7 +169,7 @@ def bound(args: Namespace) -> None:
     result = mec_agents.lower_bound(_config(args))
     print(f"lower bound      {result.cost:.6g} per block")
     print(f"price            {result.price:.4g} per task sent")
-    print(f"numerical error  {result.error:.2g} (already taken off)")
+    print(f"numerical error  {result.error:.2g} (the exact bound may be this much higher)")
 
 
 def watch(args: Namespace) -> None:

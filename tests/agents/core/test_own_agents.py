@@ -39,7 +39,9 @@ def test_compare_takes_it_beside_ours_and_notices_an_edit(cli, module):
 def test_a_file_names_its_class_but_imports_nothing(cli, module):
     assert cli("train mine:Steady --out a.npz")[0] == 0
     assert type(mec_agents.load("a.npz")).__name__ == "Steady"
-    type(mec_agents.load("a.npz")).__module__ = "gone"
+    for kind in mec_agents.Agent.__subclasses__():  # As in a new process
+        if kind.__module__ == "mine":
+            kind.__module__ = "gone"
     del sys.modules["mine"]
     assert "--import MODULE" in cli("evaluate a.npz")[2]
     assert "mine" not in sys.modules

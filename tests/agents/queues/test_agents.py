@@ -85,14 +85,21 @@ def test_a_device_learns_from_its_own_stream_and_the_price_alone():
 
 @pytest.mark.parametrize("scheme", range(5))
 @pytest.mark.parametrize("fields", [{}, {"device_max_hz": 3.3e10}, {"dynamics": "printed"}])
-def test_the_fast_backup_makes_the_choices_of_best_keep_and_best_send(scheme, fields):
+def test_the_fast_backup_makes_the_choices_of_best_keep(scheme, fields):
     rng, device = np.random.default_rng(scheme), hardware.devices(MecConfig(**fields))[0]
     table, anchors, pmf = rng.random(300).cumsum(), np.arange(0, 120, 7), rng.dirichlet([1] * 6)
     costs, _ = search.send_costs(device, scheme, 0.3, 1.1, np.array([1e2, 1e4, 1e7]), 8, 119)
 
     def best(start, shift, channel):
         keep = search.best_keep(device, table, 8, float(start), shift)[0]
-        send = search.best_send(channel, table, 8, start, shift)[0]
+        send = min(
+            (
+                cost + table[start - drop + shift]
+                for drop, cost in enumerate(channel[: start + 1])
+                if (start - drop) % 8 == 0
+            ),
+            default=np.inf,
+        )
         return send if scheme in (search.EVEN, search.RANDOM) and send < np.inf else min(keep, send)
 
     expected = [
