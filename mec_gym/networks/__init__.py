@@ -1,0 +1,6 @@
+"""Profiles of DNNs: where each can be cut, the work before a cut and the data that crosses it."""
+
+from mec_gym.networks.loading import NETWORKS, load_network
+from mec_gym.networks.network import Network
+
+__all__ = ["NETWORKS", "Network", "load_network"]

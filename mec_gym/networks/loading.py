@@ -1,0 +1,67 @@
+"""Finds a network by its name or its file."""
+
+import dataclasses
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+from mec_gym import _checks
+from mec_gym.networks.network import Network
+
+NETWORKS = ("alexnet", "vgg16", "resnet18", "resnet50", "mobilenet_v2", "vit_b_16")
+DATA = Path(__file__).parent / "data"
+_PICKLES = (".pt", ".pth", ".pt2", ".pkl", ".pickle", ".ckpt", ".bin", ".joblib")
+
+
+def load_network(name_or_path: str | os.PathLike[str], **options: Any) -> Network:
+    """One of `NETWORKS`, or a ``.csv`` or ``.onnx`` file. No code from a file is run.
+
+    `options` are those of `Network.with_sizes`, and of `Network.from_csv` or `Network.from_onnx`.
+    A bundled network takes ``measure`` and ``threads``, as an ONNX file does.
+    """
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise ValueError(f"a network must be a name or a path, got {_checks.brief(name_or_path)}")
+    if isinstance(name_or_path, str) and name_or_path in NETWORKS:
+        return _load_bundled(name_or_path, **options)
+    path = Path(name_or_path)
+    suffix = path.suffix.lower()
+    if suffix in (".csv", ".tsv", ".txt"):  # Spreadsheets save tabs under the last two.
+        if options.pop("measure", False):
+            raise ValueError(
+                f"{path} holds no operations to run; measure an ONNX file or a bundled network"
+            )
+        return Network.from_csv(path, **options)
+    if suffix == ".onnx":
+        return Network.from_onnx(path, **options)
+    if suffix in _PICKLES:
+        raise ValueError(
+            f"{path} is not opened, because loading a pickled model can run code from it; export "
+            "it to ONNX, or build it in Python and call Network.from_torch(model, example)"
+        )
+    if suffix or len(path.parts) > 1 or not isinstance(name_or_path, str):
+        raise ValueError(f"{path} is not a .csv or .onnx file; convert the model to ONNX")
+    raise ValueError(_checks.unknown("network", name_or_path, NETWORKS))
+
+
+@functools.cache
+def _profile(name: str) -> Network:
+    return Network.from_csv(DATA / f"{name}.csv")
+
+
+def _load_bundled(name: str, /, **options: Any) -> Network:
+    timing = {key: options.pop(key) for key in ("measure", "threads") if key in options}
+    known = ("bits_per_element", "input_bits", "compression", "measure", "threads")
+    _checks.check_names("option", options, known)
+    network = _profile(name).with_sizes(**options) if options else _profile(name)
+    if not any(timing.values()):
+        return network
+    timed = Network.from_onnx(DATA / f"{name}.onnx", **timing)
+    # The graph has every cut of the profile, and one more inside each attention.
+    cuts = [timed.macs.index(macs) for macs in network.macs]
+    seconds: dict[str, Any] = {
+        field: [values[cut] for cut in cuts]
+        for field, values in timed.to_dict().items()
+        if field.endswith("_seconds")
+    }
+    return dataclasses.replace(network, **seconds)

@@ -1,0 +1,17 @@
+"""How both readers time a piece of work."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+_WARM_UPS = 2  # The first runs allocate memory and choose kernels.
+_RUNS = 7
+
+
+def median_seconds(run: Callable[[], object]) -> float:
+    seconds = []
+    for _ in range(_WARM_UPS + _RUNS):
+        start = time.perf_counter()
+        run()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[_WARM_UPS:])
