@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -73,8 +74,9 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any
     if (encoded := _shared(table, "encoded_input")) not in (None, 0, 1):
         raise ValueError(f"{path}: encoded_input must be 0 or 1, got {encoded:g}")
     data["encoded_input"] = bool(encoded)
-    if table.guessed_code_page and not "".join([*data.get("names", ()), data["name"]]).isascii():
-        message = f"{path} is not Unicode, so its names are read as Windows-1252; give its encoding"
+    text = "".join([*data.get("names", ()), data["name"]])
+    if "\ufffd" in text or (table.guessed_code_page and not text.isascii()):
+        message = f"{path} is not valid Unicode, so its names may be misread; give its encoding"
         warnings.warn(message, stacklevel=3)
     return data
 
@@ -120,7 +122,8 @@ def _shared(table: Table, name: str) -> Any:
     if name not in table.cells:
         return None
     if name == "network":
-        filled = {row: c.removeprefix("'") for row, c in enumerate(table.cells[name]) if c}
+        cells = (unicodedata.normalize("NFC", cell) for cell in table.cells[name])
+        filled = {row: cell.removeprefix("'") for row, cell in enumerate(cells) if cell}
     else:
         filled = {row: v for row, v in enumerate(table.numbers(name).tolist()) if not np.isnan(v)}
     first = next(iter(filled.values()), None)

@@ -50,6 +50,7 @@ class Graph:
         self.name = name
         self.operations = _between(operations, inputs, outputs)
         self._elements = elements
+        self._outputs = set(outputs)
         born = dict.fromkeys(inputs, 0)
         self._spans: dict[str, range] = {}  # The positions at which each tensor is live.
         for position, operation in enumerate(self.operations, 1):
@@ -91,10 +92,11 @@ class Graph:
 
     def _report_unknowns(self, unsized_cut: bool) -> None:
         unknown = [op for op in self.operations if op.macs is None]
+        used = self._spans.keys() | self._outputs
         unsized = [
             operation
             for operation in self.operations
-            if any(self._elements[t] is None for t in operation.outputs)
+            if any(self._elements[t] is None for t in operation.outputs if t in used)
             and all(self._elements[t] is not None for t in operation.inputs if t in self._spans)
         ]
         if unsized_cut or any(operation.heavy for operation in unknown):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -284,9 +285,11 @@ def _check_ending(bits: tuple[float, ...], totals: Mapping[str, tuple[float, ...
 
 
 def _text(field: str, value: Any) -> str:
-    if not isinstance(value, str) or not " ".join(value.split()).isprintable():
+    """One line, in the form that a CSV file gives back, without codes that steer a terminal."""
+    text = unicodedata.normalize("NFC", " ".join(value.split())) if isinstance(value, str) else None
+    if text is None or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
         raise ValueError(f"{field} must be printable text, got {_checks.brief(value)}")
-    return " ".join(value.split())
+    return text
 
 
 def _names(names: Any, bits: tuple[float, ...]) -> tuple[str, ...]:
