@@ -1,0 +1,1 @@
+"""Studies: each answers one question, and saves its tables and figures."""
