@@ -26,5 +26,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(INSTALL) --editable '.[sb3,ray,render,dev]'
+	$(INSTALL) --editable '.[sb3,onnx,ray,render,dev]'
 	touch $@

@@ -15,6 +15,7 @@ from mec_gym.envs.central import MecCentralEnv
 from mec_gym.envs.parallel import NAME as _TEAM_NAME
 from mec_gym.envs.parallel import MecParallelEnv, env, parallel_env
 from mec_gym.envs.vector import MecVectorEnv
+from mec_gym.networks import Network, load_network
 from mec_gym.queues.config import MecConfig
 from mec_gym.queues.spaces import MecState, decode_action, decode_observation, encode_action
 from mec_gym.sources.stochastic import BurstyArrivals, GaussMarkovFading
@@ -31,12 +32,14 @@ __all__ = [
     "MecParallelEnv",
     "MecState",
     "MecVectorEnv",
+    "Network",
     "Source",
     "TaskLog",
     "decode_action",
     "decode_observation",
     "encode_action",
     "env",
+    "load_network",
     "load_scenario",
     "parallel_env",
 ]

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import mec_gym
 from mec_agents import AGENTS
+from mec_bench.cli import profile
 from mec_bench.evaluation.evaluate import EPISODES, MAX_EPISODES
 
 
@@ -173,6 +174,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_config(tune)
     tune.add_argument("--steps", type=_count(1), help="blocks (default: the search's own)")
     _add_launch(tune)
+
+    profile.add_arguments(command("profile", "list and plot where a DNN can be cut"))
 
     speed = command("speed", "measure simulation speed against its targets")
     speed.add_argument("--quick", action="store_true", help="shorter, noisier timings")

@@ -13,6 +13,7 @@ import mec_agents
 import mec_bench
 from mec_agents import AGENTS, Agent
 from mec_agents.registry import agent_class, names
+from mec_bench.cli import profile as profile_command
 from mec_bench.evaluation.policies import check_fits
 from mec_bench.output.console import note, print_table, progress_bars
 from mec_bench.runs.experiment import Launch
@@ -205,6 +206,10 @@ def tune(args: Namespace) -> None:
     from mec_bench.studies import tuning as study
 
     study.tune(args.agent, _config(args), args.steps, _launch(args))
+
+
+def profile(args: Namespace) -> None:
+    profile_command.run(args)
 
 
 def speed(args: Namespace) -> None:
