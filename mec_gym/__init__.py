@@ -1,7 +1,7 @@
 """Environments for offloading DNN tasks in a multi-user mobile edge system.
 
-Importing the package registers ``MecCentral-v0`` with Gymnasium, and ``mec_team_v0`` with
-PettingZoo where it has a registry.
+Importing the package registers ``MecCentral-v0`` and the other ids with Gymnasium, and
+``mec_team_v0`` with PettingZoo where it has a registry.
 """
 
 import gymnasium as _gymnasium
@@ -45,11 +45,14 @@ __all__ = [
 ]
 
 _legacy.forward()
-_gymnasium.register(
-    "MecCentral-v0",
-    entry_point="mec_gym:MecCentralEnv",
-    vector_entry_point="mec_gym:MecVectorEnv",
-)
+for _id, _keywords in {
+    "MecCentral-v0": {},
+    "MecPlan-v0": {"actions": "plan"},
+    "MecDiscrete-v0": {"actions": "discrete"},
+}.items():
+    _gymnasium.register(
+        _id, "mec_gym:MecCentralEnv", vector_entry_point="mec_gym:MecVectorEnv", kwargs=_keywords
+    )
 if hasattr(_pettingzoo, "register"):
     _pettingzoo.register("parallel", _TEAM_NAME, entry_point="mec_gym:parallel_env")
     _pettingzoo.register("aec", _TEAM_NAME, entry_point="mec_gym:env")

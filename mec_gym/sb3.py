@@ -1,5 +1,5 @@
 """The environments for Stable-Baselines3. Needs the extra ``sb3``."""
 
-from mec_gym.envs.sb3 import MecVecEnv
+from mec_gym.envs.sb3 import MecDeviceVecEnv, MecVecEnv
 
-__all__ = ["MecVecEnv"]
+__all__ = ["MecDeviceVecEnv", "MecVecEnv"]

@@ -8,8 +8,9 @@ import numpy as np
 from hypothesis import strategies as st
 
 import mec_gym
+from mec_agents.core.seeds import FIRST_TUNING_SEED
 from mec_bench.cli.arguments import make_parser
-from mec_bench.evaluation.evaluate import FIRST_TUNING_SEED, simulate
+from mec_bench.evaluation.episodes import simulate
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = mec_gym.MecConfig(mean_gain_db=(55, 65, 75, 95))
@@ -18,6 +19,7 @@ SMALL = {  # Settings under which the deep agents take next to no time.
     "ippo": {"num_envs": 8, "minibatches": 2},
     "sac": {"num_envs": 8, "warm_up": 64, "batch_size": 16, "buffer_size": 1000},
 }
+SMALL |= {f"{name}-plan": settings for name, settings in SMALL.items()} | {"dqn": SMALL["sac"]}
 
 
 def central(config=None, **options):

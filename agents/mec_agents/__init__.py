@@ -1,8 +1,9 @@
 """Agents for mec-gym's environments, and a lower bound on the cost of any policy."""
 
+from mec_agents.bounds import lower_bound
 from mec_agents.core.agent import Agent, Settings
-from mec_agents.queues.bounds.device_solver import NoBoundError
-from mec_agents.queues.bounds.long_run import Bound, lower_bound
+from mec_agents.core.bound import NoBoundError
+from mec_agents.queues.bounds.long_run import Bound
 from mec_agents.registry import AGENTS, load, make, register
 
 __all__ = [

@@ -25,11 +25,17 @@ _BUNDLED = {  # by model
         "random": "queues.baselines:Random",
         "local": "queues.baselines:Local",
         "lyapunov": "queues.baselines:Lyapunov",
-        "ppo": "deep.ppo:Ppo",
-        "sac": "deep.sac:Sac",
+        "ppo": "deep.queue_agents:Ppo",
+        "sac": "deep.queue_agents:Sac",
         "ippo": "deep.ippo:Ippo",
+        "constant-plan": "queues.constant_plan:ConstantPlan",
+        "ppo-plan": "deep.queue_agents:PpoPlan",
+        "sac-plan": "deep.queue_agents:SacPlan",
+        "ippo-plan": "deep.queue_agents:IppoPlan",
+        "dqn": "deep.queue_agents:Dqn",
     },
 }
+_COMPARED = {"queues": ("paper-q", "parametric-q", "priced-q", "ppo-plan", "sac-plan")}
 AGENTS = tuple(_BUNDLED["queues"])
 _registered: dict[str, type[Agent]] = {}
 
@@ -38,6 +44,11 @@ def names(config: Config | None = None) -> list[str]:
     """Our agents for the configuration's model, or for any."""
     tables = _BUNDLED.values() if config is None else [_BUNDLED[model_of(config).name]]
     return list(dict.fromkeys(name for table in tables for name in table))
+
+
+def compared(config: Config) -> tuple[str, ...]:
+    """The agents that ``mec-gym compare`` trains by default."""
+    return _COMPARED[model_of(config).name]
 
 
 def is_deep(name: str) -> bool:

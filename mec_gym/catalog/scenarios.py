@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mec_gym.catalog.models import DEFAULT, SCENARIOS, model_of
-from mec_gym.catalog.stored import check_fields, from_dict
+from mec_gym.catalog.stored import from_dict, keywords
 from mec_gym.core.config import Config
 from mec_gym.core.model import Model
 from mec_gym.util import checks
@@ -42,6 +42,8 @@ def _load(scenario: Any, fields: Mapping[str, Any], default: Model) -> Any:
         warnings.warn(f"{path} sets nothing, so it is the scenario {name!r}", stacklevel=3)
     try:
         return from_dict(values, path.parent, fields, default)
+    except checks.UnknownKeywordError:
+        raise
     except ValueError as error:
         raise ValueError(f"{path}{_line_of(text, str(error), fields)}: {error}") from None
 
@@ -92,10 +94,29 @@ def resolve(
         raise ValueError("give config or scenario, not both")
     if isinstance(config, str | PathLike):
         return _load(config, fields, default)
+    if isinstance(config, dict):  # as in a Gymnasium spec
+        return from_dict(config, None, fields, default)
     if not isinstance(config, Config):
         raise ValueError(
             "config must be a configuration, such as a MecConfig, or a scenario's name or path, "
             f"got {checks.brief(config)}"
         )
-    check_fields(fields, model_of(config))
-    return dataclasses.replace(config, **fields) if fields else config
+    return dataclasses.replace(config, **keywords(fields, model_of(config))) if fields else config
+
+
+def scenario_name(config: Config) -> str:
+    """The nearest named scenario, and the fields in which the configuration differs from it."""
+
+    def changes(name: str) -> list[str]:
+        base = vars(from_dict({"scenario": name}))
+        return [field for field in config.field_names() if getattr(config, field) != base[field]]
+
+    def shown(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:g}"
+        return type(value).__name__ if hasattr(value, "draw") else checks.brief(value)
+
+    name = min(model_of(config).scenarios, key=lambda name: len(changes(name)))
+    changed = [f"{field}={shown(getattr(config, field))}" for field in changes(name)]
+    more = f" and {len(changed) - 4} more" * (len(changed) > 4)
+    return f"{name} with {', '.join(changed[:4])}{more}" if changed else name

@@ -29,7 +29,7 @@ class AbsentSource:
 
     def draw(self, *_: Any) -> Any:
         raise ValueError(
-            f"the source {self.name} is your own code and was not stored; make a configuration "
+            f"the source {self.name} was not stored with it; make a configuration "
             "that has it, and pass that as config"
         )
 
@@ -78,17 +78,25 @@ def _source(field: str, table: Any, folder: Path | None) -> Any:
     return _call(make.from_csv, options)
 
 
-def check_fields(names: Mapping[str, Any], model: Model) -> None:
-    """Refuse a field that the model lacks, and say so if another model has it."""
-    known = model.config.field_names()
-    for name in (name for name in names if name not in known):
-        for other in MODELS.values():
-            if name in other.config.field_names():
-                raise ValueError(
-                    f"{name} is a field of the {other.name} model, not of the {model.name} model; "
-                    f"remove it, or start from a scenario such as {next(iter(other.scenarios))!r}"
-                )
-    checks.check_names("field", names, [*known, "scenario", "format_version"])
+def _foreign(name: str, model: Model) -> str:
+    """The message for a field that only another model has."""
+    for other in MODELS.values():
+        if name in other.config.field_names() and name not in model.config.field_names():
+            return (
+                f"{name} is a field of the {other.name} model, not of the {model.name} model; "
+                f"remove it, or start from a scenario such as {next(iter(other.scenarios))!r}"
+            )
+    return ""
+
+
+def keywords(fields: Mapping[str, Any], model: Model) -> dict[str, Any]:
+    """Checked keywords for a configuration. A source may be a table, as in a scenario file."""
+    for name in fields:
+        checks.check_keywords([name], model.config.field_names(), _foreign(name, model))
+    return {
+        name: _source(name, value, None) if name in SOURCE_FIELDS and type(value) is dict else value
+        for name, value in fields.items()
+    }
 
 
 def from_dict(
@@ -110,12 +118,15 @@ def from_dict(
         )
     name = values.pop("scenario", next(iter(default.scenarios)))
     model = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
-    check_fields({**values, **(overrides or {})}, model)
+    changes = keywords(overrides or {}, model)
+    if message := next(filter(None, (_foreign(key, model) for key in values)), ""):
+        raise ValueError(message)
+    checks.check_names("field", values, [*model.config.field_names(), "scenario", "format_version"])
     for field in SOURCE_FIELDS:
         if field in values:
             values[field] = _source(field, values[field], folder)
     values = model.config.restored(values, folder)
-    return model.config(**{**model.scenarios[name], **values, **(overrides or {})})
+    return model.config(**{**model.scenarios[name], **values, **changes})
 
 
 def source_to_dict(field: str, source: Any) -> dict[str, Any]:
@@ -126,8 +137,8 @@ def source_to_dict(field: str, source: Any) -> dict[str, Any]:
     return {"kind": kind or "custom"} | plain(values)
 
 
-def to_dict(config: Config) -> dict[str, Any]:
-    """The configuration as JSON or TOML data. Traces are included, so it needs no other file."""
+def to_dict(config: Config, traces: bool = True) -> dict[str, Any]:
+    """The configuration as JSON or TOML data. With its `traces`, it needs no other file."""
     stored: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if (model := model_of(config)) is not DEFAULT:
         stored["scenario"] = next(
@@ -136,5 +147,7 @@ def to_dict(config: Config) -> dict[str, Any]:
     stored |= config.stored()
     for field in SOURCE_FIELDS:
         if (source := getattr(config, field)) is not None:
+            if not traces and isinstance(source, ArrivalTrace | ChannelTrace):
+                source = AbsentSource(type(source).__name__)
             stored[field] = source_to_dict(field, source)
     return stored

@@ -1,7 +1,7 @@
 """What every model's configuration has, and the checks that they share."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
@@ -44,7 +44,7 @@ class Config:
         def arrival_source(self) -> "Source | None": ...
 
     def __new__(cls, **values: Any) -> Self:
-        checks.check_names("field", values, cls.field_names())
+        checks.check_keywords(values, cls.field_names())
         return super().__new__(cls)
 
     @classmethod
@@ -153,3 +153,23 @@ def plain(values: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in values.items()
         if value is not None
     }
+
+
+def _with_sources(config: Any, method: str, **changes: Any) -> Any:
+    """With each source that has the optional `method` replaced by what that returns."""
+    for field in SOURCE_FIELDS:
+        if variant := getattr(getattr(config, field), method, None):
+            changes[field] = variant()
+    return replace(config, **changes) if changes else config
+
+
+def for_evaluation(config: Config) -> Any:
+    """The configuration that draws from what its traces hold out."""
+    return _with_sources(config, "for_evaluation")
+
+
+def cut_episodes(config: Config, horizon: int) -> Any:
+    """For training episodes of at most `horizon` steps, which together still cover a trace."""
+    if horizon >= config.horizon:
+        return config
+    return _with_sources(config, "for_cut_episodes", horizon=horizon)

@@ -9,6 +9,7 @@ import numpy as np
 from mec_gym.core.config import Config
 from mec_gym.core.simulator import Simulator
 from mec_gym.core.spaces import Spaces
+from mec_gym.util import checks
 
 
 class Scene(Protocol):
@@ -29,11 +30,31 @@ class Model:
     name: str
     config: type[Config]
     scenarios: Mapping[str, Mapping[str, Any]]  # fields by name; the first is the default
-    spaces: Callable[[Any], Spaces]
+    shape_fields: tuple[str, ...]  # those that decide the layout of the spaces
+    action_forms: tuple[str, ...]  # the first is the default
+    describe: Callable[[Any, str, bool], Spaces]
+    # (config, spaces, observations, actions): the default form of a batch of actions
+    to_default: Callable[[Any, Spaces, np.ndarray, np.ndarray], np.ndarray]
     simulator: type[Simulator]
     scene: Callable[[Any], Scene]
+    drops_tasks: bool = False  # Then latency and drops are part of every result.
+
+    def spaces(
+        self, config: Config, actions: str | None = None, devices_only: bool = False
+    ) -> Spaces:
+        form = self.action_forms[0] if actions is None else actions
+        checks.choice("form of actions", form, self.action_forms)
+        return self.describe(config, form, checks.flag("devices_only", devices_only))
 
     def make(
-        self, config: Config, num_envs: int = 1, *, threads: int = 1, track_tasks: bool = False
+        self,
+        config: Config,
+        num_envs: int = 1,
+        *,
+        actions: str | None = None,
+        devices_only: bool = False,
+        threads: int = 1,
+        track_tasks: bool = False,
     ) -> Simulator:
-        return self.simulator(config, self.spaces(config), num_envs, threads, track_tasks)
+        spaces = self.spaces(config, actions, devices_only)
+        return self.simulator(config, spaces, num_envs, threads, track_tasks)

@@ -43,6 +43,7 @@ class Simulator(OwnsArrays, ABC):
 
     info_keys: ClassVar[tuple[str, ...]]  # the rows of a step's totals, after the reward
     joule_keys: ClassVar[tuple[str, ...]]  # those of them that add up to all energy
+    log_type: ClassVar[type[TaskLog]] = TaskLog
 
     def __init__(
         self, config: Config, spaces: Spaces, num_envs: int, threads: int, track_tasks: bool

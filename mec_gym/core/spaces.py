@@ -53,6 +53,8 @@ class Spaces:
 
     Attributes:
         description: Names the sizes that decide the shapes, for error messages.
+        actions: The form of the actions.
+        devices_only: Whether a server was asked to run itself.
         device_low, device_high: The bounds of a device's observation.
         server_entries: How many entries on [-1, 1] follow the devices' rows.
         server_sees: The entries of a device's row that the server observes, after its own.
@@ -60,6 +62,8 @@ class Spaces:
     """
 
     description: str
+    actions: str
+    devices_only: bool
     num_devices: int
     device_low: tuple[float, ...]
     device_high: tuple[float, ...]

@@ -1,5 +1,6 @@
-"""`MecCentral-v0`: one agent controls every device and the server."""
+"""The central environment: one agent controls everything."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -7,32 +8,26 @@ import gymnasium
 import numpy as np
 
 from mec_gym.core.config import Config
-from mec_gym.envs.view import RENDER_METADATA, SingleView, checked_seed
+from mec_gym.envs import specs
+from mec_gym.envs.view import RENDER_METADATA, SingleView, checked_seed, configuration
 from mec_gym.util import checks
 
 
-class MecCentralEnv(SingleView, gymnasium.Env[np.ndarray, np.ndarray]):
-    """K devices and an edge server under one controller. A step is one block of n slots.
+class MecCentralEnv(SingleView, specs.PlainSpec, gymnasium.Env[np.ndarray, np.ndarray]):
+    """All devices and servers under one controller: ``MecCentral-v0`` and the other ids.
 
-    Action, on [-1, 1]: ``[cpu_0, power_0, ..., cpu_K-1, power_K-1, server_cpu]``.
-
-    Observation: these 3 + n entries for each device, then the server's ``(z - K) / (z + K)``.
-
-    | entry | value                                          |
-    |-------|------------------------------------------------|
-    | 0     | ``(q - n) / (q + n)``, for a queue of q tasks  |
-    | 1     | the unfinished share of the first task         |
-    | 2     | the SNR at full power in dB, divided by 50     |
-    | 3...  | the tasks arriving in each slot of this block  |
-
-    The reward is minus the block's cost. Episodes start empty and are truncated at the horizon.
+    The observation is each device's in turn and then the server's, and so is the action;
+    docs/environments.md lists the entries. The reward is minus the step's cost. Episodes start
+    empty and are truncated at the horizon.
 
     Args:
         config: The system. Or:
-        scenario: ``"paper"`` (the default), ``"handset"``, or the path of a TOML file.
+        scenario: A scenario's name, or the path of a TOML file.
+        actions: The form of the actions, such as ``"plan"`` or ``"discrete"``.
+        devices_only: The server runs itself, and has no entry in the action.
         render_mode: ``"human"``, ``"rgb_array"`` or ``"ansi"``.
         track_tasks: Record what `tasks` needs.
-        fields: `MecConfig` fields to change.
+        fields: Fields of the configuration to change.
     """
 
     metadata = RENDER_METADATA.copy()
@@ -42,14 +37,26 @@ class MecCentralEnv(SingleView, gymnasium.Env[np.ndarray, np.ndarray]):
         config: Config | None = None,
         *,
         scenario: str | PathLike[str] | None = None,
+        actions: str | None = None,
+        devices_only: bool = False,
         render_mode: str | None = None,
         track_tasks: bool = False,
         **fields: Any,
     ) -> None:
-        super().__init__(config, scenario, render_mode, track_tasks, fields)
-        self._action_shape = (self.simulator.spaces.action.size,)
-        self.action_space = self.simulator.spaces.action.space(scalar=False)
-        self.observation_space = self.simulator.spaces.central_space()
+        resolved = configuration(config, scenario, fields)
+        if (limit := specs.time_limit()) is not None and limit > resolved.horizon:
+            resolved = replace(resolved, horizon=limit)
+        super().__init__(
+            resolved,
+            render_mode,
+            actions=actions,
+            devices_only=devices_only,
+            track_tasks=track_tasks,
+        )
+        spaces = self.simulator.spaces
+        self._action_shape = (spaces.action.size,)
+        self.action_space = self._stamped(spaces.action.space(scalar=False))
+        self.observation_space = spaces.central_space()
 
     @property
     def state(self) -> Any:
@@ -63,11 +70,17 @@ class MecCentralEnv(SingleView, gymnasium.Env[np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        super().reset(seed=checked_seed(seed))
-        return self._start(self.np_random), {}
+        """The option ``layout_seed`` moves the devices, for this episode and those after it."""
+        seed = checked_seed(seed)
+        self._apply(options)
+        super().reset(seed=seed)
+        # Recorders such as Minari need the same keys as in a step.
+        return self._start(self.np_random), dict.fromkeys(self.simulator.info_keys, np.float64(0))
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        actions = checks.array("action", action, self._action_shape)[None]
-        observation, (reward, *parts) = self._advance(actions)
-        info = dict(zip(self.simulator.info_keys, parts, strict=True))
-        return observation, reward, False, not self._blocks_left, info
+        observation, totals = self._advance(
+            checks.array("action", action, self._action_shape)[None]
+        )
+        # NumPy's floats, which are Python floats too: TorchRL needs them to have a shape.
+        info = dict(zip(self.simulator.info_keys, totals[1:].flat, strict=False))
+        return observation, totals.item(0), False, not self._blocks_left, info

@@ -1,4 +1,4 @@
-"""The native vector form of `MecCentral-v0`."""
+"""The native vector form of the central environment."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -8,13 +8,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from mec_gym.catalog.models import model_of
-from mec_gym.catalog.scenarios import resolve
 from mec_gym.core.config import Config
 from mec_gym.core.simulator import ResetNeededError, TaskLog
-from mec_gym.envs.view import RENDER_METADATA, checked_seed, make_viewer
+from mec_gym.envs import specs
+from mec_gym.envs.view import RENDER_METADATA, View, checked_seed, configuration
 from mec_gym.util import checks
-from mec_gym.util.copies import OwnsArrays
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -24,7 +22,7 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     return names[checks.choice("autoreset_mode", mode, names)]
 
 
-class MecVectorEnv(OwnsArrays, VectorEnv):
+class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
     """`num_envs` copies of ``MecCentral-v0``, stepped by one compiled call.
 
     Under ``reset(seed=s)``, environment i repeats a single environment under seed ``s + i``.
@@ -48,40 +46,36 @@ class MecVectorEnv(OwnsArrays, VectorEnv):
         config: Config | None = None,
         *,
         scenario: str | PathLike[str] | None = None,
+        actions: str | None = None,
+        devices_only: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         threads: int = 1,
         render_mode: str | None = None,
         track_tasks: bool = False,
         **fields: Any,
     ) -> None:
-        if "max_episode_steps" in fields:  # Gymnasium's name for it
-            fields["horizon"] = fields.pop("max_episode_steps")
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        resolved = resolve(config, scenario, fields)
-        self.simulator = model_of(resolved).make(
-            resolved, num_envs, threads=threads, track_tasks=track_tasks
-        )
-        spaces = self.simulator.spaces
-        self._mask_keys = [f"_{key}" for key in self.simulator.info_keys]
-        self.num_envs = self.simulator.num_envs
-        self.render_mode = render_mode
-        self._viewers = []
         if render_mode is not None:
             checks.choice("vector render_mode", render_mode, ("rgb_array", "ansi"))
-            self._viewers = [make_viewer(resolved, render_mode) for _ in range(self.num_envs)]
+        super().__init__(
+            configuration(config, scenario, fields),
+            render_mode,
+            num_envs=num_envs,
+            actions=actions,
+            devices_only=devices_only,
+            threads=threads,
+            track_tasks=track_tasks,
+        )
+        spaces, self.num_envs = self.simulator.spaces, self.simulator.num_envs
+        self._mask_keys = [f"_{key}" for key in self.simulator.info_keys]
         self.single_observation_space = spaces.central_space()
-        self.single_action_space = spaces.action.space(scalar=False)
+        self.single_action_space = self._stamped(spaces.action.space(scalar=False))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._actions = np.zeros((self.num_envs, spaces.action.size))
         self._generators: dict[int, np.random.Generator] = {}
         self._all = np.ones(self.num_envs, np.bool_)
-        self._blocks_left = 0  # until the first of the episodes ends
-
-    @property
-    def config(self) -> Any:
-        return self.simulator.config
 
     @property
     def state(self) -> Any:
@@ -106,6 +100,10 @@ class MecVectorEnv(OwnsArrays, VectorEnv):
             )
         if not mask.all():
             self.simulator.require_started()
+            if "layout_seed" in (options or {}):
+                raise ValueError(
+                    "the environments share one layout; give layout_seed no reset_mask"
+                )
         if isinstance(seed, Sequence | np.ndarray):
             if len(seed) != self.num_envs:
                 raise ValueError(f"give one seed or {self.num_envs}, got {len(seed)}")
@@ -114,6 +112,7 @@ class MecVectorEnv(OwnsArrays, VectorEnv):
             first = checked_seed(seed)
             seeds = [None if first is None else first + i for i in range(self.num_envs)]
             super().reset(seed=first)
+        self._apply(options, ("reset_mask",))
         for env in np.flatnonzero(mask).tolist():
             if seeds[env] is not None or env not in self._generators:
                 self._generators[env] = np.random.default_rng(seeds[env])
@@ -128,27 +127,34 @@ class MecVectorEnv(OwnsArrays, VectorEnv):
                 self._viewers[env].record(self.simulator, env, None)
         return observations
 
-    def step(
-        self, actions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def advance(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A step without resets or an info: the observations, and the simulator's totals."""
         self.simulator.require_started()
         shape = self._actions.shape
         if not (
-            isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and actions.shape == shape
+            isinstance(actions, np.ndarray)
+            and actions.dtype.kind in "fi"
+            and actions.shape == shape
         ):
             actions = checks.array("actions", actions, shape)
-        self._actions[:] = actions  # A new array each step would make a large batch fault pages in.
-        any_waiting = self._blocks_left <= 0
-        running = self.simulator.blocks < self.config.horizon if any_waiting else self._all
-        if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
+        if self._blocks_left <= 0 and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeededError(
-                f"environment {running.argmin()} has ended and autoreset is disabled; "
-                "call reset(options={'reset_mask': truncations})"
+                f"environment {self.simulator.blocks.argmax()} has ended and autoreset is "
+                "disabled; call reset(options={'reset_mask': truncations})"
             )
+        self._actions[:] = actions  # A new array each step would make a large batch fault pages in.
         observations, totals = self.simulator.step(self._actions)
         for env, viewer in enumerate(self._viewers):
             viewer.record(self.simulator, env, -totals[0, env])
         self._blocks_left -= 1
+        return observations, totals
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        any_waiting = self._blocks_left <= 0
+        running = self.simulator.blocks < self.config.horizon if any_waiting else self._all
+        observations, totals = self.advance(actions)
         if self._blocks_left > 0:  # The usual step: no episode ends or starts.
             never = np.zeros((2, self.num_envs), np.bool_)
             return observations, totals[0], never[0], never[1], self._info(totals[1:], running)
@@ -175,6 +181,5 @@ class MecVectorEnv(OwnsArrays, VectorEnv):
         return info
 
     def render(self) -> Any:
-        if not self._viewers:
-            raise ValueError("there is no render_mode; pass one when you make the environment")
-        return tuple(viewer.render(self.simulator, env) for env, viewer in enumerate(self._viewers))
+        frames = self._frames()
+        return frames and tuple(frames)

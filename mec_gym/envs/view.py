@@ -1,77 +1,138 @@
-"""What the central and the parallel environment share: one simulator, its tasks and pictures."""
+"""What every environment class shares: one simulator, its configuration, and its pictures."""
 
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import gymnasium
 import numpy as np
 
-from mec_gym.catalog.models import model_of
+from mec_gym.catalog.models import DEFAULT, MODELS, model_of
 from mec_gym.catalog.scenarios import resolve
-from mec_gym.core.config import Config
+from mec_gym.core.config import SOURCE_FIELDS
 from mec_gym.core.simulator import TaskLog
+from mec_gym.envs import specs
 from mec_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
 from mec_gym.util import checks
+from mec_gym.util.copies import OwnsArrays
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}
-
-
-def make_viewer(config: Config, render_mode: str) -> Viewer:
-    return Viewer(model_of(config).scene(config), render_mode)
 
 
 def checked_seed(seed: Any) -> int | None:
     return None if seed is None else checks.whole("seed", seed, 0, 2**256)
 
 
-class SingleView:
-    """A view of a batch of one environment."""
+def configuration(
+    config: Any, scenario: str | PathLike[str] | None, fields: Mapping[str, Any]
+) -> Any:
+    """The configuration that an environment's keywords describe."""
+    fields = dict(fields)
+    for alias in ("max_cycles", "max_episode_steps"):  # PettingZoo's and Gymnasium's names
+        if alias in fields:
+            fields["horizon"] = fields.pop(alias)
+    name = fields.pop("model", None)
+    model = DEFAULT if name is None else MODELS[checks.choice("model", name, MODELS)]
+    resolved = resolve(config, scenario, fields, model)
+    if name is not None and model_of(resolved) is not model:
+        raise ValueError(
+            f"this id is for the {name} model, and the configuration is of the "
+            f"{model_of(resolved).name} model; use a scenario like {next(iter(model.scenarios))!r}"
+        )
+    for field in SOURCE_FIELDS:
+        for caution in getattr(getattr(resolved, field), "cautions", lambda _: ())(resolved):
+            warnings.warn(caution, stacklevel=3)
+    return resolved
 
-    def __init__(
-        self,
-        config: Config | None,
-        scenario: str | PathLike[str] | None,
-        render_mode: str | None,
-        track_tasks: bool,
-        fields: dict[str, Any],
-    ) -> None:
-        resolved = resolve(config, scenario, fields)
-        self.simulator = model_of(resolved).make(resolved, track_tasks=track_tasks)
-        self.render_mode = render_mode
-        self._viewer = None if render_mode is None else make_viewer(resolved, render_mode)
-        self._blocks_left = 0
+
+class View(OwnsArrays):
+    """A view of a simulator.
+
+    Attributes:
+        simulator: The batch behind it. `reconfigure` replaces it.
+    """
+
+    def __init__(self, config: Any, render_mode: str | None, **options: Any) -> None:
+        self.render_mode, self._options = render_mode, options
+        self._viewers: list[Viewer] = []
+        self._build(config)
+
+    def _build(self, config: Any) -> None:
+        model, mode = model_of(config), self.render_mode
+        self.simulator = model.make(config, **self._options)
+        for viewer in self._viewers:
+            viewer.close()
+        count = 0 if mode is None else self.simulator.num_envs
+        self._viewers = [Viewer(model.scene(config), str(mode)) for _ in range(count)]
+        self._blocks_left = 0  # until the first of the episodes ends
 
     @property
     def config(self) -> Any:
         return self.simulator.config
+
+    def reconfigure(self, config: Any, track_tasks: bool | None = None) -> None:
+        """Take another configuration with the same shapes. A reset must follow."""
+        old = self.simulator.spaces
+        new = model_of(config).spaces(config, old.actions, old.devices_only)
+        if (new.observation_size, new.action) != (old.observation_size, old.action):
+            raise ValueError(f"the environment is for {old.description}, not {new.description}")
+        if track_tasks is not None:
+            self._options = self._options | {"track_tasks": track_tasks}
+        self._build(config)
+
+    def _stamped(self, space: gymnasium.Space[Any]) -> gymnasium.Space[Any]:
+        return specs.stamp(space, specs.origin(self.config, self.simulator.spaces))
+
+    def _apply(self, options: Mapping[str, Any] | None, others: Collection[str] = ()) -> None:
+        """Act on the options of a reset."""
+        for name in options or ():
+            # PettingZoo's checker passes one that is called "options".
+            if name not in ("layout_seed", "options", *others):
+                message = checks.unknown("reset option", name, ("layout_seed", *others))
+                warnings.warn(f"ignoring the {message}", stacklevel=3)
+        if options and "layout_seed" in options:
+            self._build(replace(self.config, layout_seed=options["layout_seed"]))
+
+    def _frames(self) -> list[Any] | None:
+        if not self._viewers:
+            gymnasium.logger.warn(
+                "render() needs a render_mode; pass one when you make the environment"
+            )
+            return None
+        return [viewer.render(self.simulator, env) for env, viewer in enumerate(self._viewers)]
+
+
+class SingleView(View):
+    """A view of a batch of one environment."""
 
     def tasks(self) -> TaskLog:
         """Every task of the episode so far. Needs ``track_tasks=True``."""
         return self.simulator.tasks(0)
 
     def render(self) -> Any:
-        if self._viewer is None:
-            raise ValueError("there is no render_mode; pass one when you make the environment")
-        return self._viewer.render(self.simulator, 0)
+        frames = self._frames()
+        return frames and frames[0]
 
     def close(self) -> None:
-        if self._viewer is not None:
-            self._viewer.close()
+        for viewer in self._viewers:
+            viewer.close()
 
     def _start(self, generator: np.random.Generator) -> np.ndarray:
         self._blocks_left = 0
         observations = self.simulator.reset([0], [generator])
         self._blocks_left = self.config.horizon
-        if self._viewer is not None:
-            self._viewer.record(self.simulator, 0, None)
+        for viewer in self._viewers:
+            viewer.record(self.simulator, 0, None)
         return observations[0]
 
-    def _advance(self, actions: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    def _advance(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The observation, and the reward followed by the values of the simulator's `info_keys`."""
         if not self._blocks_left:
             raise self.simulator.refuse_step()
         observations, totals = self.simulator.step(actions)
         self._blocks_left -= 1
-        values = totals.ravel().tolist()
-        if self._viewer is not None:
-            self._viewer.record(self.simulator, 0, -values[0])
-        return observations[0], values
+        for viewer in self._viewers:
+            viewer.record(self.simulator, 0, -totals.item(0))
+        return observations[0], totals.ravel()

@@ -27,13 +27,13 @@ _SHARED = {
     "noise_dbw": (-300.0, 100.0),
     "task_bits": (1e-3, 1e20),
     "server_max_hz": (1.0, 1e30),
-    "device_queue_weight": (0.0, 1e15),
     "server_queue_weight": (0.0, 1e15),
-    "device_energy_weight": (0.0, 1e15),
     "server_energy_weight": (0.0, 1e15),
     "discount": (1e-9, 1 - 1e-9),
 }
 _PER_DEVICE = {
+    "device_queue_weight": (0.0, 1e15),
+    "device_energy_weight": (0.0, 1e15),
     "arrival_prob": (0.0, 1.0),
     "device_capacitance": (0.0, 1.0),
     "bandwidth_hz": (1.0, 1e15),
@@ -68,9 +68,9 @@ class MecConfig(Config):
     max_power_w: PerDevice = 0.2
     device_max_hz: PerDevice | None = None  # None: one task a slot
     server_max_hz: float | None = None  # None: 1.25 tasks a block for each device
-    device_queue_weight: float = 1.0
+    device_queue_weight: PerDevice = 1.0
     server_queue_weight: float = 1.0
-    device_energy_weight: float = 1e-3
+    device_energy_weight: PerDevice = 1e-3
     server_energy_weight: float = 1e-4
     discount: float = 0.99
     horizon: int = 1000

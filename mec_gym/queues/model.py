@@ -2,9 +2,10 @@
 
 from mec_gym.core.model import Model
 from mec_gym.queues.config import MecConfig
+from mec_gym.queues.plans import FORMS
 from mec_gym.queues.scene import QueueScene
 from mec_gym.queues.simulator import QueueSimulator
-from mec_gym.queues.spaces import describe
+from mec_gym.queues.spaces import describe, to_default
 
 MODEL = Model(
     name="queues",
@@ -20,7 +21,10 @@ MODEL = Model(
             "server_energy_weight": 6.4,
         },
     },
-    spaces=describe,
+    shape_fields=("num_devices", "slots_per_block", "per_slot_rates"),
+    action_forms=FORMS,
+    describe=describe,
+    to_default=to_default,
     simulator=QueueSimulator,
     scene=QueueScene,
 )

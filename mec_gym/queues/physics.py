@@ -33,11 +33,11 @@ CHANNEL_BOUND = 4.0  # of the channel observation: 200 dB
 TILE = 256  # devices
 
 # Entries of `model`.
-(PRINTED, TAU, CYCLES, QUEUE_WEIGHT, ENERGY_WEIGHT) = range(5)
-(SERVER_TASKS, SERVER_JOULES, SERVER_QUEUE_WEIGHT, SERVER_ENERGY_WEIGHT, SNR_GAP) = range(5, 10)
-RATES = 10  # the action's entries for one CPU
+(PRINTED, TAU, CYCLES, RATES) = range(4)  # RATES: the action's entries for one CPU
+(SERVER_TASKS, SERVER_JOULES, SERVER_QUEUE_WEIGHT, SERVER_ENERGY_WEIGHT, SNR_GAP) = range(4, 9)
 # Columns of `hardware`. MAX_TASKS and MAX_JOULES are for a block at full speed.
 (MAX_TASKS, MAX_JOULES, NATS_PER_TASK, MAX_POWER, MEAN_GAIN, ARRIVAL_CUTOFF) = range(6)
+(QUEUE_WEIGHT, ENERGY_WEIGHT) = range(6, 8)
 # Rows of `devices`: the state, then the last block.
 (QUEUE, GAIN, ARRIVING, BEFORE, LEFT, SENT, CPU_JOULES, RADIO_JOULES, COST) = range(9)
 DEVICE_ROWS = 9
@@ -63,19 +63,19 @@ def constants(config: MecConfig) -> tuple[np.ndarray, np.ndarray]:
     """The `model` and `hardware` arrays of a configuration."""
     seconds = block_seconds(config)
     device_hz, server_hz = config.per_device("device_max_hz"), server_max_hz(config)
-    model = np.empty(11)
+    model = np.empty(9)
     model[PRINTED] = config.dynamics == "printed"
     model[TAU] = config.slot_seconds
     model[CYCLES] = config.task_cycles
-    model[QUEUE_WEIGHT] = config.device_queue_weight
-    model[ENERGY_WEIGHT] = config.device_energy_weight
     model[SERVER_TASKS] = server_hz * seconds / config.task_cycles
     model[SERVER_JOULES] = config.server_capacitance * seconds * server_hz**3
     model[SERVER_QUEUE_WEIGHT] = config.server_queue_weight
     model[SERVER_ENERGY_WEIGHT] = config.server_energy_weight
     model[SNR_GAP] = config.snr_gap
     model[RATES] = rates_per_cpu(config)
-    hardware = np.empty((config.num_devices, 6))
+    hardware = np.empty((config.num_devices, 8))
+    hardware[:, QUEUE_WEIGHT] = config.per_device("device_queue_weight")
+    hardware[:, ENERGY_WEIGHT] = config.per_device("device_energy_weight")
     hardware[:, MAX_TASKS] = device_hz * seconds / config.task_cycles
     hardware[:, MAX_JOULES] = config.per_device("device_capacitance") * seconds * device_hz**3
     symbols = config.slot_seconds * config.per_device("bandwidth_hz")
@@ -93,19 +93,19 @@ def head_share(queue: float) -> float:
 
 
 @inline
-def _share(action: float) -> float:
+def share(action: float) -> float:
     return 0.5 * (min(max(action, -1.0), 1.0) + 1.0)
 
 
 @inline
 def _cpu(actions: np.ndarray, env: int, first: int, count: int) -> tuple[float, float]:
     """A CPU's work and energy in the block, as shares of those at full speed."""
-    work = _share(actions[_index(env), _index(first)])
+    work = share(actions[_index(env), _index(first)])
     energy = work * work * work
     if count == 1:
         return work, energy
     for slot in range(1, count):
-        rate = _share(actions[_index(env), _index(first + slot)])
+        rate = share(actions[_index(env), _index(first + slot)])
         work += rate
         energy += rate * rate * rate
     return work / count, energy / count
@@ -128,7 +128,6 @@ def _transition(
     rates = int(model[RATES])
     printed = model[PRINTED] > 0
     gap, tau, cycles = model[SNR_GAP], model[TAU], model[CYCLES]
-    queue_weight, energy_weight = model[QUEUE_WEIGHT], model[ENERGY_WEIGHT]
 
     # Local computing, and the exponents of the power needed and the power allowed.
     for env in range(low, high):
@@ -141,7 +140,7 @@ def _transition(
             devices[LEFT, j] = left
             devices[SENT, j] = head
             devices[CPU_JOULES, j] = energy * hardware[own, MAX_JOULES]
-            power = _share(actions[_index(env), _index(k * (rates + 1) + rates)])
+            power = share(actions[_index(env), _index(k * (rates + 1) + rates)])
             scratch[_index(i)] = min(head * hardware[own, NATS_PER_TASK], MAX_NATS)
             scratch[_index(i + 1)] = power * math.log(POWER_RANGE)
     expm1_in_place(scratch[: 2 * (high - low) * count])
@@ -156,7 +155,9 @@ def _transition(
             sends = np.float64(printed | (need <= budget * POWER_SLACK))
             sent, radio = sends * devices[SENT, j], sends * tau * need
             queue, cpu = devices[QUEUE, j], devices[CPU_JOULES, j]
-            own_cost = queue_weight * queue + energy_weight * (cpu + radio)
+            own_cost = hardware[own, QUEUE_WEIGHT] * queue + hardware[own, ENERGY_WEIGHT] * (
+                cpu + radio
+            )
             kept = devices[LEFT, j] - (0.0 if printed else sent)
             devices[QUEUE, j] = kept + devices[ARRIVING, j]
             devices[BEFORE, j] = queue
@@ -270,7 +271,7 @@ def observe(
 
 
 @jit
-def _all_finite(values: np.ndarray) -> bool:
+def all_finite(values: np.ndarray) -> bool:
     finite = True
     for value in values.ravel():
         finite &= abs(value) < np.inf
@@ -294,7 +295,7 @@ def step(
     totals: np.ndarray,
 ) -> bool:
     """Advance environments `low` to `high` by a block; False, and no change, on a bad action."""
-    if not _all_finite(actions):
+    if not all_finite(actions):
         return False
     tile = max(TILE // len(hardware), 1)
     scratch = np.empty(2 * min(tile, high - low) * len(hardware))

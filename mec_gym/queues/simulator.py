@@ -9,7 +9,7 @@ import numpy as np
 from mec_gym.core import feed
 from mec_gym.core.simulator import Simulator, TaskLog
 from mec_gym.core.spaces import Spaces
-from mec_gym.queues import physics
+from mec_gym.queues import physics, plans
 from mec_gym.queues.config import MecConfig
 from mec_gym.queues.spaces import MecState, describe
 from mec_gym.queues.tasks import Tracker
@@ -34,6 +34,9 @@ class QueueSimulator(Simulator):
         self.servers = np.zeros(self.num_envs)
         self.arrivals = np.zeros((self._columns, config.slots_per_block), np.uint8)
         self._tracker = Tracker(config, self.num_envs) if track_tasks else None
+        self._form = plans.form_constants(config, spaces.actions)
+        as_given = spaces.actions == "rates" and not spaces.devices_only
+        self._rates = None if as_given else np.empty((self.num_envs, describe(config).action.size))
 
     @classmethod
     def bytes_per_env(cls, config: MecConfig, track_tasks: bool = False) -> float:
@@ -60,6 +63,13 @@ class QueueSimulator(Simulator):
         physics.observe(0, self.num_envs, *state, observations, np.empty(self._columns))
 
     def _step(self, actions: np.ndarray, observations: np.ndarray, totals: np.ndarray) -> bool:
+        if self._rates is not None:
+            state = self.devices[physics.QUEUE], self.devices[physics.GAIN], self.servers
+            if not plans.to_rates(
+                *self._form, self.model, self.hardware, *state, actions, self._rates
+            ):
+                return False
+            actions = self._rates
         if self._tracker is not None:
             self._tracker.before_step(self.blocks, self.arrivals)
         if self.threads == 1:
@@ -75,7 +85,10 @@ class QueueSimulator(Simulator):
         return stepped
 
     def device_rewards(self) -> np.ndarray:
-        return -self.row(physics.COST)
+        return -self.row(physics.COST) - (self._charges() if self.spaces.devices_only else 0.0)
+
+    def _charges(self) -> np.ndarray:
+        return plans.server_charges(self.model, self.servers, self.row(physics.SENT))
 
     def agent_infos(self, totals: list[float]) -> tuple[list[float], list[dict[str, Any]]]:
         cycles = self.config.task_cycles
@@ -91,6 +104,10 @@ class QueueSimulator(Simulator):
                 physics.BEFORE :, : self._columns
             ].T.tolist()
         ]
+        if self.spaces.devices_only:
+            for info, charge in zip(infos, self._charges()[0].tolist(), strict=True):
+                info["server_charge"] = charge
+            return [-info["cost"] - info["server_charge"] for info in infos], infos
         queue, joules, cost = totals[-3:]
         infos.append({"cost": cost, "server_queue_cycles": queue, "server_joules": joules})
         return [-info["cost"] for info in infos], infos

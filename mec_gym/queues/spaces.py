@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mec_gym.core.config import MAX_ARRIVALS
 from mec_gym.core.spaces import Entries, Spaces, checked_observations
-from mec_gym.queues import physics
+from mec_gym.queues import physics, plans
 from mec_gym.queues.config import MecConfig, rates_per_cpu, server_max_hz
 from mec_gym.util import checks
 from mec_gym.util.jit import inline, jit
@@ -25,18 +25,28 @@ class MecState:
     arrivals: np.ndarray  # (K, n) tasks that arrive in each slot of this block
 
 
-def describe(config: MecConfig) -> Spaces:
+def describe(config: MecConfig, actions: str = "rates", devices_only: bool = False) -> Spaces:
     slots, most = config.slots_per_block, 1 if config.arrival_source is None else MAX_ARRIVALS
     rates = rates_per_cpu(config)
+    device, server = {
+        "rates": (Entries(rates + 1), Entries(rates)),
+        "plan": (Entries(2), Entries(1)),
+        "discrete": (
+            Entries(1, (plans.count_levels(config) * plans.SEND_LEVELS,)),
+            Entries(1, (plans.SERVER_LEVELS,)),
+        ),
+    }[actions]
     return Spaces(
+        actions=actions,
+        devices_only=devices_only,
         description=f"K={config.num_devices} devices and n={slots} slots",
         num_devices=config.num_devices,
         device_low=(-1, 0, -physics.CHANNEL_BOUND) + (0,) * slots,
         device_high=(1, 1, physics.CHANNEL_BOUND) + (most,) * slots,
-        device_action=Entries(rates + 1),
+        device_action=device,
         server_entries=1,
         server_sees=(physics.OBS_QUEUE,),
-        server_action=Entries(rates),
+        server_action=None if devices_only else server,
     )
 
 
@@ -88,6 +98,32 @@ def decode_observation(config: MecConfig, observation: ArrayLike) -> MecState:
             np.int64
         ),
     )
+
+
+def to_default(
+    config: MecConfig, spaces: Spaces, observations: np.ndarray, actions: np.ndarray
+) -> np.ndarray:
+    """The rates and powers that a batch of actions stands for, in the states that were observed."""
+    if spaces.actions == "rates" and not spaces.devices_only:
+        return actions
+    queue, snr, server = _read_all(observations, config.num_devices, config.slots_per_block)
+    gain, rates = (
+        snr / config.per_device("max_power_w"),
+        np.empty((len(actions), describe(config).action.size)),
+    )
+    values = spaces.action.check("action", actions.astype(np.float64))
+    plans.to_rates(
+        *plans.form_constants(config, spaces.actions),
+        *physics.constants(config),
+        queue.ravel(),
+        gain.ravel(),
+        server,
+        values,
+        rates,
+    )
+    # Rounded up, so that no sliver of a task is left behind.
+    rounded = rates.astype(np.float32)
+    return np.where(rounded < rates, np.nextafter(rounded, np.float32(1)), rounded)
 
 
 def _quantity(name: str, value: ArrayLike) -> np.ndarray:

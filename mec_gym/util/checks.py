@@ -28,6 +28,17 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     return f"unknown {what} {brief(name)}; " + (f"use one of: {listed}" if names else "remove it")
 
 
+class UnknownKeywordError(ValueError, TypeError):
+    """Also a TypeError in Python's words: libraries probe with keywords, and look for that."""
+
+
+def check_keywords(given: Iterable[str], known: Collection[str], hint: str = "") -> None:
+    for name in given:
+        if name not in known:
+            message = hint or unknown("field", name, known)
+            raise UnknownKeywordError(f"{message} (unexpected keyword argument {name!r})")
+
+
 def check_names(what: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:

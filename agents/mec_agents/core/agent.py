@@ -20,11 +20,6 @@ from mec_gym.util.copies import OwnsArrays
 Callback = Callable[[int], object]
 
 
-def training_seed(*keys: int) -> int:
-    """A seed below 2**32. Evaluation uses seeds far above, so it never meets a training episode."""
-    return int(np.random.SeedSequence(keys).generate_state(1)[0])
-
-
 def setting(default: Any, low: float, high: float) -> Any:
     """A numeric field of `Settings`, with its range. It is whole if `low` is an int."""
     return dataclasses.field(default=default, metadata={"range": (low, high)})

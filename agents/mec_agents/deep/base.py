@@ -1,13 +1,14 @@
 """What the Stable-Baselines3 agents share: normalisation, private random state, and storage."""
 
-import dataclasses
+import math
 import pickle
 import random
+import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import cloudpickle
 import numpy as np
@@ -17,13 +18,13 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from mec_agents.core.agent import Agent, Callback, Settings, setting, training_seed
+from mec_agents.core.agent import Agent, Callback, Settings, setting
 from mec_agents.core.archive import Archive
+from mec_agents.core.seeds import training_seed
 from mec_agents.deep import tensors
-from mec_gym import MecConfig
 from mec_gym.catalog.models import model_of
-from mec_gym.queues.config import rates_per_cpu
-from mec_gym.sb3 import MecVecEnv
+from mec_gym.core.config import Config, cut_episodes
+from mec_gym.sb3 import MecDeviceVecEnv, MecVecEnv
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class DeepSettings(Settings):
     normalize_rewards: bool = True
     # Training episodes are cut to this, so that an early, poor policy's queues do not run away.
     episode_blocks: int = setting(50, 1, 10**12)
+
+
+@dataclass(frozen=True)
+class AnnealedSettings(DeepSettings):
+    # The learning rate falls in a line, to 2% after this many blocks, however they are divided
+    # among calls of `learn`. None: the standard budget, or the end of a call that goes beyond it.
+    budget: int | None = setting(None, 1, 10**15)
 
 
 @contextmanager
@@ -75,17 +83,22 @@ class DeepAgent(Agent):
     """An SB3 algorithm on the batched environment, behind `VecNormalize`.
 
     Attributes:
-        model: The SB3 model. It expects normalised observations; `predict` takes raw ones.
+        model: The SB3 model. It takes normalised observations and gives actions in its `form`.
+            `predict` takes raw ones, and gives the default form.
     """
 
-    samples_per_block = 1
+    form: ClassVar[str | None] = None  # of the actions that it learns; None: the default
+    shared: ClassVar[bool] = False  # One network serves each device, and a block gives K samples.
+    samples: ClassVar[int]  # the standard budget
+    defaults: ClassVar[Mapping[str, Any]] = {}  # where they differ from those of `settings_type`
 
-    def __init__(self, config: MecConfig, seed: int, settings: Any) -> None:
+    def __init__(self, config: Config, seed: int, settings: Any) -> None:
         tensors.require_safe_torch()
         super().__init__(config, seed, settings)
-        horizon = min(config.horizon, settings.episode_blocks)
+        self.samples_per_block = config.num_devices if self.shared else 1
+        self._own_spaces = model_of(config).spaces(config, self.form, self.shared)
         self._normalizer = VecNormalize(
-            self._make_envs(dataclasses.replace(config, horizon=horizon)),
+            self._make_envs(cut_episodes(config, settings.episode_blocks)),
             norm_obs=settings.normalize_observations,
             norm_reward=settings.normalize_rewards,
             gamma=settings.discount,
@@ -94,17 +107,25 @@ class DeepAgent(Agent):
         with _own_randomness(training_seed(seed)):
             self.model = self._make_model(self._normalizer)
         self.model.set_logger(Logger(None, []))
-        rates = rates_per_cpu(config)
-        self._output_layer().bias.data[rates :: rates + 1] += settings.initial_power
 
     @classmethod
-    def footprint(cls, config: MecConfig, settings: Any) -> float:
+    def make_settings(cls, values: Mapping[str, Any], steps: int | None = None) -> Any:
+        return super().make_settings({**cls.defaults, **values}, steps)
+
+    @classmethod
+    def default_steps(cls, config: Config) -> int:
+        return math.ceil(cls.samples / (config.num_devices if cls.shared else 1))
+
+    @classmethod
+    def footprint(cls, config: Config, settings: Any) -> float:
         # Sample buffers are left out: they take no memory until training fills them.
-        model = model_of(config)
-        edge = model.spaces(config).observation_size + 2 * model.spaces(config).action.size
-        return 40 * settings.width * (
-            settings.width + edge
-        ) + settings.num_envs * model.simulator.bytes_per_env(config)
+        model, share = model_of(config), config.num_devices if cls.shared else 1
+        spaces = model.spaces(config, cls.form)
+        outputs = sum(spaces.action.levels or [2 * spaces.action.size])
+        weights = settings.width * (settings.width + (spaces.observation_size + outputs) / share)
+        return 40 * weights + math.ceil(settings.num_envs / share) * model.simulator.bytes_per_env(
+            config
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # One opaque pickle, because SB3 writes into its arrays and shares them between objects,
@@ -118,15 +139,32 @@ class DeepAgent(Agent):
         self._normalizer.set_venv(envs)
         self._normalizer.returns = returns
 
-    def _make_envs(self, config: MecConfig) -> VecEnv:
-        return MecVecEnv(self.settings.num_envs, config)
+    def _make_envs(self, config: Config) -> VecEnv:
+        count = math.ceil(self.settings.num_envs / self.samples_per_block)
+        with warnings.catch_warnings(action="ignore"):  # Cautions about episodes this short
+            kind = MecDeviceVecEnv if self.shared else MecVecEnv
+            return kind(count, config, actions=self.form, infos=False)
 
     @abstractmethod
     def _make_model(self, envs: VecEnv) -> BaseAlgorithm: ...
 
-    @abstractmethod
-    def _output_layer(self) -> Any:
-        """The layer that gives the mean action."""
+    def _anneal(self, steps: int, lag: int = 0) -> Callable[[float], float]:
+        """Let the learning rate fall with the share of the budget that is used; return that share.
+
+        SB3's own measure starts again in each call. An update counts as `lag` samples earlier.
+        """
+        rate, budget = self.settings.learning_rate, self.settings.budget
+        blocks = budget or max(self.default_steps(self.config), self.steps + steps)
+        samples, end = (
+            blocks * self.samples_per_block,
+            (self.steps + steps) * self.samples_per_block,
+        )
+
+        def progress(remaining: float) -> float:
+            return min(((1 - remaining) * end - lag) / samples, 1.0)
+
+        self.model.lr_schedule = lambda remaining: rate * (1 - 0.98 * progress(remaining))
+        return progress
 
     def _network(self) -> dict[str, Any]:
         activation = torch.nn.ReLU if self.settings.relu else torch.nn.Tanh
@@ -145,12 +183,19 @@ class DeepAgent(Agent):
                 steps * self.samples_per_block, _Relay(self, callback), reset_num_timesteps=False
             )
 
-    def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
-        inputs: Any = self._normalizer.normalize_obs(observations.astype(np.float32))
-        with (
-            _one_thread() if deterministic else _own_randomness(int(self._sampler.integers(2**32)))
-        ):
+    def decide(self, rows: np.ndarray, deterministic: bool) -> np.ndarray:
+        """The model's own actions for its own raw observations."""
+        inputs: Any = self._normalizer.normalize_obs(rows.astype(np.float32))
+        seed = None if deterministic else int(self._sampler.integers(2**32))
+        with _one_thread() if seed is None else _own_randomness(seed):
             return self.model.predict(inputs, deterministic=deterministic)[0]
+
+    def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
+        spaces, rows = self._own_spaces, observations
+        if self.shared:
+            rows = spaces.device_rows(observations).reshape(-1, spaces.device_width)
+        actions = self.decide(rows, deterministic).reshape(len(observations), -1)
+        return model_of(self.config).to_default(self.config, spaces, observations, actions)
 
     def _statistics(self) -> dict[str, Any]:
         names = ("obs_rms", "ret_rms") if self.settings.normalize_observations else ("ret_rms",)

@@ -1,7 +1,7 @@
-"""`sac`: Stable-Baselines3's SAC on ``MecCentral-v0``."""
+"""Stable-Baselines3's SAC."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,17 +11,13 @@ from stable_baselines3.common.vec_env import VecEnv
 from mec_agents.core.agent import setting
 from mec_agents.core.archive import Archive
 from mec_agents.deep.base import DeepAgent, DeepSettings
-from mec_gym import MecConfig
 
 
 @dataclass(frozen=True)
 class SacSettings(DeepSettings):
-    """The defaults come from ``mec-gym tune sac``."""
-
     discount: float = setting(0.99, 0.0, 1.0)  # the learner's own, not the configuration's
     learning_rate: float = setting(1e-3, 1e-9, 1.0)
     initial_entropy_weight: float = setting(0.005, 1e-9, 100.0)
-    initial_power: float = setting(0.0, -5.0, 5.0)  # as for `ppo`
     target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
     num_envs: int = setting(64, 1, 2**20)
     updates: int = setting(1, 1, 1000)  # after each step of all the environments
@@ -32,19 +28,11 @@ class SacSettings(DeepSettings):
     relu: bool = True  # False: tanh
 
 
-class Sac(DeepAgent):
+class SacAgent(DeepAgent):
     """The replay buffer is not saved: a loaded agent warms up again before it goes on learning."""
 
-    name = "sac"
-    settings_type = SacSettings
+    settings_type: ClassVar[type[SacSettings]] = SacSettings
     model: Any
-
-    @classmethod
-    def default_steps(cls, config: MecConfig) -> int:
-        return 400_000
-
-    def _output_layer(self) -> Any:
-        return self.model.actor.mu
 
     def _make_model(self, envs: VecEnv) -> SAC:
         own = self.settings

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mec_agents.core.agent import setting, training_seed
+from mec_agents.core.agent import setting
+from mec_agents.core.seeds import training_seed
 from mec_agents.queues import device_search as search
 from mec_agents.queues import hardware
 from mec_agents.queues.greedy_devices import GreedyDevices, table_shape
@@ -73,11 +74,19 @@ class Lyapunov(TunedTeam, PricedQ):
     settings_type = LyapunovSettings
 
     def _candidates(self) -> dict[str, np.ndarray]:
-        scale = min(max(self.config.device_queue_weight, 1e-15), 1e15)
+        scale = min(max(self._weights().mean(), 1e-15), 1e15)
         return {"v": 2.0 ** np.linspace(-8, 4, 33) / scale}
+
+    def _weights(self) -> np.ndarray:
+        return self.config.per_device("device_queue_weight")
 
     def _make_devices(self) -> GreedyDevices:
         devices = hardware.devices(self.config)
         shapes, v = [table_shape(device) for device in devices], self.settings.v or 1.0
-        tables = [(np.arange(top * points) / points) ** 2 / (2 * v) for top, points in shapes]
+        weights = self._weights()  # The drift counts each queue by its share of these.
+        shares = weights / weights.mean() if np.ptp(weights) else np.ones(len(weights))
+        tables = [
+            share * (np.arange(top * points) / points) ** 2 / (2 * v)
+            for share, (top, points) in zip(shares, shapes, strict=True)
+        ]
         return GreedyDevices(devices, tables, [points for _, points in shapes])

@@ -33,16 +33,15 @@ class Server(NamedTuple):
 
 
 def devices(config: MecConfig) -> list[Device]:
-    weight = config.device_energy_weight
     return [
         Device(
             slots=config.slots_per_block,
             rates=rates_per_cpu(config),
             max_tasks=own[physics.MAX_TASKS],
-            cube=weight * own[physics.MAX_JOULES] / own[physics.MAX_TASKS] ** 3,
-            queue_weight=config.device_queue_weight,
+            cube=own[physics.ENERGY_WEIGHT] * own[physics.MAX_JOULES] / own[physics.MAX_TASKS] ** 3,
+            queue_weight=own[physics.QUEUE_WEIGHT],
             discount=config.discount,
-            radio=weight * config.slot_seconds * own[physics.MAX_POWER],
+            radio=own[physics.ENERGY_WEIGHT] * config.slot_seconds * own[physics.MAX_POWER],
             nats=own[physics.NATS_PER_TASK],
             snr_gap=config.snr_gap,
             printed=config.dynamics == "printed",

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from mec_agents.core.agent import Settings, setting, training_seed
+from mec_agents.core.agent import Settings, setting
+from mec_agents.core.seeds import training_seed
 from mec_agents.queues import hardware
 from mec_agents.queues.features import NUM_FEATURES
 from mec_agents.queues.hardware import Device, Server, cpu_action, device_at, largest_share

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mec_agents.core.agent import Agent, Callback, training_seed
+from mec_agents.core.agent import Agent, Callback
 from mec_agents.core.archive import Archive
+from mec_agents.core.seeds import training_seed
 from mec_agents.queues.members import DeviceMember, Devices, ServerMember
 from mec_gym.core.simulator import Simulator
 from mec_gym.queues.model import MODEL

@@ -148,7 +148,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "train several agents and evaluate them on the same episodes")
     _add_config(compare)
-    _add_runs(compare, "the three Q-agents, and ppo and sac if installed", seeds=1)
+    _add_runs(compare, "the Q-agents, and PPO and SAC if installed", seeds=1)
     compare.add_argument("--latency", action="store_true", help="also report task latency")
 
     _add_config(command("bound", "print the lower bound on the long-run cost per block"))
@@ -170,7 +170,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_runs(robustness, "priced-q lyapunov ppo", seeds=2)
 
     tune = command("tune", "repeat the search behind an agent's default settings")
-    tune.add_argument("agent", choices=["paper-q", "ppo", "sac"])
+    tune.add_argument("agent", help="paper-q, or a deep agent")
     _add_config(tune)
     tune.add_argument("--steps", type=_count(1), help="blocks (default: the search's own)")
     _add_launch(tune)

@@ -12,9 +12,10 @@ from typing import Any
 import mec_agents
 import mec_bench
 from mec_agents import AGENTS, Agent
-from mec_agents.registry import agent_class, names
+from mec_agents.registry import agent_class, compared, is_deep, names
 from mec_bench.cli import profile as profile_command
-from mec_bench.evaluation.policies import check_fits
+from mec_bench.evaluation.estimates import with_interval
+from mec_bench.evaluation.origin import check_agent
 from mec_bench.output.console import note, print_table, progress_bars
 from mec_bench.runs.experiment import Launch
 from mec_gym.catalog.scenarios import load_scenario, resolve
@@ -82,7 +83,7 @@ def _player(args: Namespace) -> tuple[Agent, Config]:
         return _learn(mec_agents.make(args.agent, config)), config
     agent = mec_agents.load(args.agent)
     config = _config(args, agent.config)
-    check_fits(agent, config)
+    check_agent(agent, config)
     return agent, config
 
 
@@ -126,18 +127,24 @@ def evaluate(args: Namespace) -> None:
     }
     result = mec_bench.evaluate(agent, config, **options)
     rows = [
-        ("cost per block (95%)", f"{result.mean_cost:.5g} ± {result.ci95:.2g}"),
-        ("discounted cost (95%)", f"{result.discounted_cost:,.1f} ± {result.discounted_ci95:,.1f}"),
+        ("cost per block (95%)", with_interval(result.mean_cost, result.ci95)),
+        (
+            "discounted cost (95%)",
+            with_interval(result.discounted_cost, result.discounted_ci95, forms=",.1f ,.1f"),
+        ),
     ]
     if result.gap is not None:
+        interval = None if result.episode_bounds is None else result.gap_ci95
+        gap = with_interval(result.gap, interval, forms="+.2% .2%")
         rows += [
             ("lower bound", f"{result.bound:.5g}"),
-            ("gap", f"{result.gap:+.2%}" + "*" * bool(result.caveats)),
+            ("gap", gap + "*" * bool(result.caveats)),
         ]
     if (tasks := result.latency) is not None:
         figures = [
             ("tasks", tasks.tasks, ","),
             ("unfinished (counted at their age)", tasks.unfinished, ","),
+            ("dropped", tasks.dropped_share, ".2%"),
             ("mean latency (s)", tasks.mean_s, ".3f"),
             ("median latency (s)", tasks.median_s, ".3f"),
             ("95th percentile (s)", tasks.p95_s, ".3f"),
@@ -148,6 +155,7 @@ def evaluate(args: Namespace) -> None:
             ("fairness (Jain)", tasks.fairness, ".4f"),
         ]
         rows += [(name, format(value, form)) for name, value, form in figures if value is not None]
+    print(f"Scenario: {result.scenario}")
     print_table([agent.name, f"{args.episodes} episodes"], rows)
     for caveat in result.caveats:
         print(f"* {caveat}")
@@ -158,11 +166,15 @@ def evaluate(args: Namespace) -> None:
 def compare(args: Namespace) -> None:
     from mec_bench.studies import compare as study
 
-    config, default = _config(args), ["paper-q", "parametric-q", "priced-q"]
+    config = _config(args)
+    chosen = compared(config)
+    default, deep = (
+        [name for name in chosen if is_deep(name) is wanted] for wanted in (False, True)
+    )
     if importlib.util.find_spec("stable_baselines3"):
-        default += ["ppo", "sac"]
+        default += deep
     elif not args.agents:
-        note("Leaving out ppo and sac: they need the extra mec-gym[sb3].")
+        note(f"Leaving out {' and '.join(deep)}: they need the extra mec-gym[sb3].")
     study.compare(config, *_plan(args, default), args.latency, _launch(args))
 
 

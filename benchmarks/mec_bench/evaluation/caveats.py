@@ -1,46 +1,59 @@
-"""Says when a gap to the bound would mislead."""
+"""Says when a cost or a gap would mislead."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+
+from mec_bench.evaluation.estimates import half_width, identical
+from mec_gym.core.config import SOURCE_FIELDS, Config, for_evaluation
 
 _SMALL = 0.005  # of the cost
 _RISING = 0.02  # of the cost
 
 
-def half_width(samples: ArrayLike) -> float:
-    """Half the width of Student's 95% interval for the mean; 0 for a single sample."""
-    values = np.asarray(samples)
-    if len(values) < 2:
-        return 0.0
-    return float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)
+def _of_the_data(config: Config, costs: np.ndarray) -> Iterator[str]:
+    scored = for_evaluation(config)
+    sources = [getattr(scored, name) for name in SOURCE_FIELDS]
+    if any(getattr(source, "shares_data", False) for source in sources):
+        yield "training and evaluation share a trace's data; give the trace a held_out part"
+    for source in sources:
+        yield from getattr(source, "cautions", lambda _: ())(scored)
+    if identical(costs):
+        yield "every episode costs the same, so there is no interval"
 
 
-def caveats(
+def _of_the_gap(
     bound: Mapping[str, Any], horizon: int, costs: np.ndarray, late_costs: np.ndarray | None
-) -> tuple[str, ...]:
-    """Cautions on the gap of episodes with these mean costs, overall and in the last quarter."""
-    if not bound["cost"]:
-        return ()
-    found, cost = [], costs.mean()
+) -> Iterator[str]:
+    if "episode_costs" in bound:
+        count = min(len(bound["episode_costs"]), len(costs))
+        yield (
+            f"the gap is taken on {count} episodes, to a loose bound that knows the future; no "
+            "policy reaches zero"
+        )
+        return
+    cost = costs.mean()
     if bound["error"] > _SMALL * bound["cost"]:
-        found.append(
+        yield (
             f"the bound may be {bound['error'] / bound['cost']:.1%} below its exact value, so the "
             "gap may be overstated"
         )
     saved = bound.get("head_start", 0.0) / horizon
     if saved > _SMALL * bound["cost"] or cost + half_width(costs) < (1 - _SMALL) * bound["cost"]:
-        found.append(
+        yield (
             f"episodes of {horizon:,} blocks are too short for the queues to settle, and the bound "
             "is for the long run, so the gap is understated; raise horizon"
         )
     elif late_costs is not None:
         rise = late_costs - costs
         if rise.mean() - half_width(rise) > _RISING * cost:
-            found.append(
-                "the cost is still rising when an episode ends, so the long-run gap is larger"
-            )
-    return tuple(found)
+            yield "the cost is still rising when an episode ends, so the long-run gap is larger"
+
+
+def caveats(
+    config: Config, bound: Mapping[str, Any], costs: np.ndarray, late_costs: np.ndarray | None
+) -> tuple[str, ...]:
+    """Cautions on episodes with these mean costs, overall and in their last quarter."""
+    of_the_gap = _of_the_gap(bound, config.horizon, costs, late_costs) if bound["cost"] else ()
+    return (*_of_the_data(config, costs), *of_the_gap)

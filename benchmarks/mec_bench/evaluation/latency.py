@@ -1,14 +1,20 @@
 """Statistics over the tasks of some episodes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any, Self
 
 import numpy as np
 
+from mec_bench.output.csv_files import RowWriter, csv_writer
 from mec_gym import TaskLog
+from mec_gym.catalog.models import model_of
+from mec_gym.core.config import Config
+from mec_gym.util import checks
 
-TASK_COLUMNS = (
+_COLUMNS = (
     "episode",
     "task",
     "device",
@@ -22,7 +28,7 @@ TASK_COLUMNS = (
 
 @dataclass(frozen=True)
 class Latency:
-    """An unfinished task counts with its age, so the times are then lower limits.
+    """An unfinished or dropped task counts with its age, so the times are then lower limits.
 
     A figure is None where there is no task to work it out from.
     """
@@ -38,24 +44,67 @@ class Latency:
     joules_per_task: float | None = None  # all energy, the server's too, over finished tasks
     offloaded_share: float | None = None  # of the cycles that arrived
     fairness: float | None = None  # Jain's index of the devices' mean latencies; 1 is equal
+    dropped_share: float | None = None  # of the tasks that ended, in a model that drops them
 
 
 class LatencyTally:
-    def __init__(self, num_devices: int, deadline: float | None) -> None:
-        self._deadline = deadline
+    def __init__(self, config: Config, deadline: float | None = None) -> None:
+        self._config, self._deadline = config, deadline
         self._latencies: list[np.ndarray] = []
-        self._by_device = np.zeros((2, num_devices))  # tasks, and their summed latency
-        self._finished = self._late = self._decided = 0
+        self._by_device = np.zeros((2, config.num_devices))  # tasks, and their summed latency
+        self._finished = self._dropped = self._late = self._decided = 0
         self._offloaded = self.joules = 0.0
+        self._write: RowWriter | None = None
+        # What the model's log holds beyond any model's.
+        self._more = [item.name for item in fields(model_of(config).simulator.log_type)][
+            len(fields(TaskLog)) :
+        ]
 
-    def add(self, log: TaskLog) -> None:
+    @classmethod
+    def wanted(
+        cls, config: Config, episodes: int, asked: bool, deadline: float | None = None
+    ) -> Self | None:
+        """A tally, if one was asked for or the model's results always have one."""
+        if not asked and not model_of(config).drops_tasks:
+            return None
+        slots = episodes * config.horizon * config.slots_per_block
+        size = 24 * slots * config.per_device("arrival_prob").sum()
+        checks.check_memory("the tasks' latencies", size, "use fewer episodes")
+        return cls(config, deadline)
+
+    def write_to(self, stack: ExitStack, path: str | PathLike[str]) -> None:
+        """Also write a row for each task, until `stack` closes."""
+        self._write = stack.enter_context(csv_writer(path, [*_COLUMNS, *self._more, "label"]))
+
+    def _rows(self, episode: int, log: TaskLog) -> Iterator[tuple[Any, ...]]:
+        """A task that did not finish has an age in place of a latency."""
+        config = self._config
+        named = (
+            getattr(source, "device_labels", None)
+            for source in (config.arrival_source, config.channel_source)
+        )
+        labels = next(filter(None, (name(config.num_devices) for name in named if name)), None)
+        columns = [log.device, log.arrival_s, log.finished, log.latency_s, log.offloaded_share]
+        columns += [getattr(log, name) for name in self._more]
+        plain = (own.astype(np.int8) if own.dtype == bool else own for own in columns)
+        for task, row in enumerate(zip(*(own.tolist() for own in plain), strict=True)):
+            device, arrival, finished, seconds, *rest = row
+            times = (seconds, None) if finished else (None, seconds)
+            label = labels[device] if labels else f"wd_{device}"
+            yield episode, task, device, arrival, finished, *times, *rest, label
+
+    def add(self, episode: int, log: TaskLog) -> None:
+        if self._write is not None:
+            self._write(self._rows(episode, log))
+        dropped = getattr(log, "dropped", np.zeros_like(log.finished))
+        self._dropped += int(dropped.sum())
         self._latencies.append(log.latency_s)
         for total, weights in zip(self._by_device, (None, log.latency_s), strict=True):
             total += np.bincount(log.device, weights, len(total))
         self._finished += int(log.finished.sum())
         self._offloaded += float(log.offloaded_share.sum())
         if self._deadline is not None:
-            late = log.latency_s > self._deadline * (1 + 1e-9)  # not by rounding alone
+            late = dropped | (log.latency_s > self._deadline * (1 + 1e-9))  # not by rounding alone
             self._late += int(late.sum())
             self._decided += int((late | log.finished).sum())
 
@@ -64,11 +113,11 @@ class LatencyTally:
         if not latencies.size:
             return Latency(0, 0)
         counts, sums = self._by_device[:, self._by_device[0] > 0]
-        means = sums / counts
+        means, ended = sums / counts, self._dropped + self._finished
         median, p95, p99 = np.percentile(latencies, [50, 95, 99]).tolist()
         return Latency(
             tasks=latencies.size,
-            unfinished=latencies.size - self._finished,
+            unfinished=latencies.size - self._finished - self._dropped,
             mean_s=float(latencies.mean()),
             median_s=median,
             p95_s=p95,
@@ -77,13 +126,5 @@ class LatencyTally:
             joules_per_task=self.joules / self._finished if self._finished else None,
             offloaded_share=self._offloaded / latencies.size,
             fairness=float(means.mean() ** 2 / (means**2).mean()),
+            dropped_share=self._dropped / ended if ended and "dropped" in self._more else None,
         )
-
-
-def task_rows(episode: int, log: TaskLog) -> Iterator[tuple[Any, ...]]:
-    """Rows under `TASK_COLUMNS`. An unfinished task has an age in place of a latency."""
-    columns = (log.device, log.arrival_s, log.finished, log.latency_s, log.offloaded_share)
-    for task, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        device, arrival, finished, seconds, share = row
-        times = (seconds, None) if finished else (None, seconds)
-        yield episode, task, device, arrival, int(finished), *times, share

@@ -31,6 +31,11 @@ _STYLES = {  # Mostly the Okabe-Ito colours, which colour-blind readers can tell
     "ppo": ("#882255", "X"),
     "sac": ("#44AA99", "*"),
     "ippo": ("#332288", ">"),
+    "constant-plan": ("#BBBBBB", "1"),
+    "ppo-plan": ("#AA4499", "X"),
+    "sac-plan": ("#117733", "*"),
+    "ippo-plan": ("#7766CC", ">"),
+    "dqn": ("#CC6677", "d"),
 }
 _OTHER_STYLES = [  # for users' agents
     (colour, shape)

@@ -1,16 +1,18 @@
 """Rows of results: one for each run, or one for each agent over its seeds."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mec_bench.evaluation.caveats import caveats, half_width
-from mec_bench.evaluation.evaluate import gap_to
+from mec_bench.evaluation.caveats import caveats
+from mec_bench.evaluation.estimates import gap_to, spread, with_interval
 from mec_bench.output.console import note, print_table
 from mec_bench.runs.experiment import Results
 from mec_bench.runs.jobs import Result, Run
+from mec_gym.catalog.scenarios import scenario_name
 from mec_gym.util.files import atomic_open
 
 Row = dict[str, Any]
@@ -18,48 +20,47 @@ _LATENCY_COLUMNS = {
     "mean_s": "latency_mean_s",
     "p99_s": "latency_p99_s",
     "unfinished": "unfinished",
+    "dropped_share": "dropped_share",
+    "joules_per_task": "joules_per_task",
 }
-
-
-def _estimate(costs: Sequence[Sequence[float]]) -> tuple[float, float]:
-    """The mean of a seeds-by-episodes table, and the half-width of its 95% interval.
-
-    All seeds meet the same episodes, so the episodes' and the seeds' errors add in quadrature.
-    """
-    table = np.array(costs)
-    spread = np.hypot(half_width(table.mean(axis=0)), half_width(table.mean(axis=1)))
-    return float(table.mean()), float(spread)
-
-
-def _caveat(run: Run, results: Sequence[Result], bound: Result) -> str:
-    costs, late = (
-        np.mean([result[name] for result in results], axis=0) if name in results[0] else None
-        for name in ("costs", "late_costs")
-    )
-    return "; also, ".join(caveats(bound, run.config.horizon, np.asarray(costs), late))
+_OPTIONAL = {
+    "mean latency (s)": ("latency_mean_s", "#.3g"),
+    "99% (s)": ("latency_p99_s", "#.3g"),
+    "dropped": ("dropped_share", ".2%"),
+    "joules a task": ("joules_per_task", "#.3g"),
+}
+_ALSO = "; also, "
 
 
 def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
-    bound = experiment.bound(run)["cost"]
-    cost, spread = _estimate([result["costs"] for result in results])
-    discounted, discounted_spread = _estimate([result["discounted_costs"] for result in results])
+    costs, discounted = (
+        np.array([r[name] for r in results]) for name in ("costs", "discounted_costs")
+    )
+    late = (
+        np.mean([r["late_costs"] for r in results], axis=0) if "late_costs" in results[0] else None
+    )
+    bound = experiment.bound(run)
+    gap = gap_to(bound["cost"], bound.get("episode_costs"), costs)
     row = {
-        "mean_cost": cost,
-        "ci95": spread,
-        "discounted_cost": discounted,
-        "discounted_ci95": discounted_spread,
-        "bound": bound,
-        "gap": gap_to(bound, cost),
-        "episodes": len(results[0]["costs"]),
+        "mean_cost": float(costs.mean()),
+        "ci95": spread(costs),
+        "discounted_cost": float(discounted.mean()),
+        "discounted_ci95": spread(discounted),
+        "bound": gap.bound,
+        "gap": gap.gap,
+        "episodes": costs.shape[1],
         "train_steps": round(np.mean([result["steps"] for result in results])),
         "tuning_steps": round(np.mean([result["tuning_steps"] for result in results])),
         "train_seconds": round(float(np.mean([result["seconds"] for result in results])), 3),
     }
+    if "episode_costs" in bound:
+        row["gap_ci95"] = gap.ci95
     if results[0]["latency"] and results[0]["latency"]["tasks"]:
         for name, column in _LATENCY_COLUMNS.items():
-            row[column] = float(np.mean([result["latency"][name] for result in results]))
+            if None not in (values := [result["latency"].get(name) for result in results]):
+                row[column] = float(np.mean(values))
     return row | {
-        "caveat": _caveat(run, results, experiment.bound(run)),
+        "caveat": _ALSO.join(caveats(run.config, bound, costs.mean(axis=0), late)),
         "knows": results[0].get("knows", ""),
         "made_by": experiment.made_by,
     }
@@ -103,21 +104,31 @@ def _footer(rows: Sequence[Row]) -> list[str]:
     ]
 
 
+def _optional(name: str, form: str, row: Row) -> str:
+    return format(row[name], form).rstrip(".") if name in row else "n/a"
+
+
 def _cells(rows: Sequence[Row], labels: Sequence[str]) -> tuple[list[str], list[list[str]]]:
     marks = {"": ""} | {text: f"{mark} " for text, mark in _footnotes(rows).items()}
+
+    def gap(row: Row) -> str:
+        if row["gap"] is None:
+            return "n/a"
+        return with_interval(row["gap"], row.get("gap_ci95"), forms="+.1% .1%")
+
     columns = {
-        "cost per block (95%)": lambda row: f"{row['mean_cost']:.5g} ± {row['ci95']:.2g}",
-        "gap": lambda row: (
-            "n/a" if row["gap"] is None else f"{marks[row['caveat']]}{row['gap']:+.1%}"
-        ),
+        "cost per block (95%)": lambda row: with_interval(row["mean_cost"], row["ci95"]),
+        "gap": lambda row: marks[row["caveat"]] + gap(row),
         "discounted": lambda row: f"{row['discounted_cost']:,.1f}",
         "seeds": lambda row: str(row["seeds"]),
         "steps": lambda row: f"{marks[row['knows']]}{row['train_steps'] + row['tuning_steps']:,}",
         "seconds": lambda row: f"{row['train_seconds']:.1f}",
     }
-    if all("latency_mean_s" in row for row in rows):
-        columns["mean latency (s)"] = lambda row: f"{row['latency_mean_s']:.2f}"
-        columns["99% (s)"] = lambda row: f"{row['latency_p99_s']:.2f}"
+    for title, (name, form) in _OPTIONAL.items():
+        if any(name in row for row in rows):
+            columns[title] = partial(_optional, name, form)
+    if "dropped" in columns:  # With deadlines, nothing lasts long enough for a discount to tell.
+        del columns["discounted"]
     names = [*labels, "agent"]
     return [*names, *columns], [
         [*(str(row[name]) for name in names), *(cell(row) for cell in columns.values())]
@@ -140,7 +151,7 @@ def show(runs: Sequence[Run], results: Results) -> None:
             print(line)
     for run in {run.config: run for run in runs}.values():
         bound = results.bound(run)
-        where = "".join(f"{name}={value}: " for name, value in run.labels.items())
+        where = f"{scenario_name(run.config)}: "
         if bound["cost"] is None:
             note(where + bound["reason"])
         else:

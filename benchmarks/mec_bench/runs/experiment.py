@@ -80,14 +80,14 @@ class Results:
 
 
 def run_experiment(
-    name: str, runs: Sequence[Run], outputs: Sequence[str], launch: Launch
+    name: str, runs: Sequence[Run], outputs: Sequence[str], launch: Launch, bounds: bool = True
 ) -> Results:
-    """Do the `runs`, and the bound of each of their configurations."""
-    bounds = [BoundJob(config) for config in dict.fromkeys(run.config for run in runs)]
-    jobs: list[Job] = list({job.key: job for job in [*runs, *bounds]}.values())
+    """Do the `runs` and, with `bounds`, the bound of each of their configurations."""
+    bound_jobs = [BoundJob(*own) for own in {run.config: run.episodes for run in runs}.items()]
+    jobs: list[Job] = list({job.key: job for job in [*runs, *bound_jobs * bounds]}.values())
     folder = launch.out or default_folder(name, identity(name, jobs))
     store = Store(folder, name, jobs, outputs, launch.command)
-    bound_keys = {job.config: job.key for job in bounds}
+    bound_keys = {job.config: job.key for job in bound_jobs}
     if store.foreign:
         return _of_other_code(store, runs, bound_keys, launch.command)
     done = {job.key: result for job in jobs if (result := store.get(job.key)) is not None}
@@ -116,16 +116,16 @@ def _of_other_code(
     done: dict[str, Result] = {}
     answered = set()
     for key, job in stored.items():
-        same: list[Job] = [job]
+        keys = [bound_keys[job.config]]
         if isinstance(job, Run):
             twins = [run for run in asked if job.answers(run)]
             held.append(replace(job, labels=twins[0].labels if twins else labels[job.config]))
             answered |= {run.key for run in twins}
-            same += twins
+            keys = [run.key for run in [job, *twins]]
         if (result := store.get(key)) is None:
             missing.append(job.title)
         else:
-            done |= {each.key: result for each in same}
+            done |= dict.fromkeys(keys, result)
     if command != store.command and not len(held) == len(answered) == len({r.key for r in asked}):
         raise store.refusal()
     note(

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 import mec_agents
+from mec_agents.core.seeds import FIRST_SEED
 from mec_agents.registry import agent_class, is_deep, names
-from mec_bench.evaluation.evaluate import EPISODES, FIRST_SEED, simulate
+from mec_bench.evaluation.episodes import simulate
+from mec_bench.evaluation.evaluate import EPISODES, bound_for
 from mec_bench.evaluation.latency import LatencyTally
 from mec_bench.runs.provenance import source_digest
 from mec_gym.catalog.models import model_of
@@ -72,15 +74,14 @@ class Job:
 
 @dataclass(frozen=True)
 class BoundJob(Job):
+    episodes: int = EPISODES  # that policies are scored on
+
     @property
     def title(self) -> str:
         return f"bound K={self.config.num_devices}"
 
     def execute(self, report: Report) -> Result:
-        try:
-            return dataclasses.asdict(mec_agents.lower_bound(self.config))
-        except mec_agents.NoBoundError as error:
-            return {"cost": None, "reason": str(error)}
+        return bound_for(self.config, self.episodes)
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ class Run(Job):
         seconds = time.perf_counter() - started - watcher.seconds
         if self.curve:
             watcher.sample()
-        tally = LatencyTally(self.config.num_devices, None) if self.latency else None
+        tally = LatencyTally.wanted(self.config, self.episodes, self.latency)
         result = simulate(agent, self.config, self.episodes, self.first_seed, tally=tally)
         return {
             "knows": agent.knows,

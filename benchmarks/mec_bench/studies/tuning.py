@@ -4,97 +4,39 @@ import dataclasses
 import json
 from typing import Any
 
-from mec_bench.evaluation.evaluate import FIRST_TUNING_SEED
-from mec_bench.output.console import print_table
+from mec_agents.core.seeds import FIRST_TUNING_SEED
+from mec_agents.registry import agent_class
+from mec_bench.output.console import note, print_table
 from mec_bench.output.csv_files import write_csv
 from mec_bench.report import tables
 from mec_bench.runs.experiment import Launch, default_folder, run_experiment
 from mec_bench.runs.jobs import Run, digest
+from mec_bench.studies.searches import SEARCHES, Search
+from mec_gym.catalog.models import model_of
 from mec_gym.catalog.stored import to_dict
 from mec_gym.core.config import Config
+from mec_gym.util import checks
 
 _FIRST_TRAINING_SEED = 1000
 _EPISODES = 32
 
 
-@dataclasses.dataclass(frozen=True)
-class Search:
-    """Starts from `start`, and takes the stages in turn: each keeps the best of its changes."""
+class _Tuner:
+    """Holds the best settings so far, and a row for each trial."""
 
-    start: dict[str, Any]
-    stages: list[list[dict[str, Any]]]
-    seeds: int = 1
-    steps: int | None = None  # None: the agent's standard budget
+    def __init__(self, agent: str, config: Config, search: Search, launch: Launch) -> None:
+        self._agent, self._config, self._search, self._launch = agent, config, search, launch
+        self.best, self._least = search.start, float("inf")
+        self.rows: list[tables.Row] = []
 
-
-def _each(name: str, *values: Any) -> list[dict[str, Any]]:
-    return [{name: value} for value in values]
-
-
-SEARCHES = {
-    "paper-q": Search(
-        {"step_size": 0.1, "step_blocks": 100},
-        [
-            _each("step_size", 0.001, 0.003, 0.01, 0.03, 0.3, 1.0),
-            _each("step_blocks", 10, 1000),
-        ],
-        seeds=5,
-    ),
-    "ppo": Search(
-        {
-            "discount": 0.9,
-            "normalize_observations": False,
-            "normalize_rewards": True,
-            "log_std_init": -2.0,
-            "initial_power": 2.0,
-            "minibatches": 8,
-            "epochs": 3,
-            "learning_rate": 2e-3,
-            "width": 64,
-            "relu": False,
-        },
-        [
-            _each("discount", 0.95, 0.99),
-            [{"normalize_observations": True}, {"normalize_rewards": False}],
-            [*_each("log_std_init", -1.0, -2.5), {"initial_power": 0.0}],
-            [*_each("minibatches", 2, 16), {"learning_rate": 5e-3}],
-            [*_each("width", 32, 128), {"relu": True}],
-            [{"minibatches": 32}, {"epochs": 6}],
-        ],
-        steps=2_000_000,
-    ),
-    "sac": Search(
-        {
-            "discount": 0.95,
-            "normalize_observations": True,
-            "normalize_rewards": True,
-            "initial_entropy_weight": 0.005,
-            "initial_power": 2.0,
-            "batch_size": 256,
-            "learning_rate": 1e-3,
-            "width": 64,
-        },
-        [
-            _each("discount", 0.9, 0.99),
-            [{"normalize_observations": False}, {"normalize_rewards": False}],
-            [{"initial_entropy_weight": 0.1}, {"initial_power": 0.0}],
-            [{"batch_size": 512}, {"learning_rate": 4e-4}],
-            _each("width", 32, 128),
-        ],
-    ),
-}
-
-
-def tune(agent: str, config: Config, steps: int | None, launch: Launch) -> None:
-    search, folder = (
-        SEARCHES[agent],
-        launch.out or default_folder(f"tune-{agent}", digest([to_dict(config), steps])),
-    )
-    best, least, rows = search.start, float("inf"), []
-    for stage, changes in enumerate([[{}, *search.stages[0]], *search.stages[1:]], 1):
+    def attempt(self, changes: list[dict[str, Any]]) -> bool:
+        """Try each change, and keep the best if it is better than all before."""
+        stage, search = self.rows[-1]["stage"] + 1 if self.rows else 1, self._search
+        changes = [{}, *changes] if stage == 1 else changes
         runs = [
             Run.plan(
-                *(config, agent, _FIRST_TRAINING_SEED + seed, steps or search.steps, best | change),
+                *(self._config, self._agent, _FIRST_TRAINING_SEED + seed, search.steps),
+                self.best | change,
                 episodes=_EPISODES,
                 first_seed=FIRST_TUNING_SEED,
                 labels={"stage": stage, "change": json.dumps(change)},
@@ -102,17 +44,45 @@ def tune(agent: str, config: Config, steps: int | None, launch: Launch) -> None:
             for change in changes
             for seed in range(search.seeds)
         ]
-        own = dataclasses.replace(launch, out=folder / f"stage-{stage}")
-        results = run_experiment("tune", runs, ["results.csv"], own)
+        own = dataclasses.replace(
+            self._launch, out=self._launch.out and self._launch.out / f"stage-{stage}"
+        )
+        results = run_experiment("tune", runs, ["results.csv"], own, bounds=False)
         found = tables.by_agent(runs, results)
         write_csv(results.path("results.csv"), found)
         results.finish()
         winner = min(found, key=lambda row: row["mean_cost"])
-        kept = winner["mean_cost"] < least
-        if kept:
-            best, least = best | json.loads(winner["change"]), winner["mean_cost"]
-        rows += [row | {"kept": int(kept and row is winner)} for row in found]
-    write_csv(folder / f"search-{agent}.csv", rows)
-    cells = [[row["change"], f"{row['mean_cost']:.5g}", "kept" * row["kept"]] for row in rows]
+        change = json.loads(winner["change"])
+        if kept := winner["mean_cost"] < self._least:
+            self.best, self._least = self.best | change, winner["mean_cost"]
+        self.rows += [row | {"kept": int(kept and row is winner)} for row in found]
+        return kept and bool(change)
+
+    def climb(self, name: str, ladder: tuple[Any, ...]) -> None:
+        """Move along the ladder until the values on both sides have been tried and are worse."""
+        tried = {ladder.index(self.best[name])}
+        while True:
+            place = ladder.index(self.best[name])
+            beside = sorted({place - 1, place + 1} & set(range(len(ladder))) - tried)
+            tried.update(beside)
+            if not beside or not self.attempt([{name: ladder[rung]} for rung in beside]):
+                break
+        if ladder.index(self.best[name]) in (0, len(ladder) - 1):
+            note(f"The best {name}, {self.best[name]}, is at the edge of the search.")
+
+
+def tune(agent: str, config: Config, steps: int | None, launch: Launch) -> None:
+    agent_class(agent, config)
+    searches = SEARCHES[model_of(config).name]
+    search = searches[checks.choice("agent with a search", agent, searches)]
+    folder = launch.out or default_folder(f"tune-{agent}", digest([to_dict(config), steps]))
+    search = dataclasses.replace(search, steps=steps or search.steps)
+    tuner = _Tuner(agent, config, search, dataclasses.replace(launch, out=folder))
+    for changes in search.stages:
+        tuner.attempt(changes)
+    for name, ladder in search.ladders.items():
+        tuner.climb(name, ladder)
+    write_csv(folder / f"search-{agent}.csv", tuner.rows)
+    cells = [[row["change"], f"{row['mean_cost']:.5g}", "kept" * row["kept"]] for row in tuner.rows]
     print_table(["change", "cost per block", ""], cells)
-    print("Best settings:", json.dumps(best))
+    print("Best settings:", json.dumps(tuner.best))

@@ -9,8 +9,8 @@ from typing import Any
 from PIL import Image
 
 from mec_agents import Agent
-from mec_bench.evaluation.evaluate import FIRST_SEED
-from mec_gym.core.config import Config
+from mec_agents.core.seeds import FIRST_SEED
+from mec_gym.core.config import Config, for_evaluation
 from mec_gym.envs.central import MecCentralEnv
 from mec_gym.render.pen import HEIGHT, WIDTH
 from mec_gym.util import checks
@@ -18,7 +18,7 @@ from mec_gym.util.files import atomic_open
 
 
 def _frames(agent: Agent, config: Config, mode: str, blocks: int, episode: int) -> Iterator[Any]:
-    with MecCentralEnv(config, render_mode=mode) as env:
+    with MecCentralEnv(for_evaluation(config), render_mode=mode) as env:
         observation, _ = env.reset(seed=FIRST_SEED + episode)
         for _ in range(min(blocks, config.horizon)):
             observation, *_ = env.step(agent.predict(observation)[0])

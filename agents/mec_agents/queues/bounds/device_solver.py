@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mec_agents.core.bound import NoBoundError
 from mec_agents.queues.bounds import device_grid as grids
 from mec_agents.queues.bounds import grid_policy as policies
 from mec_agents.queues.bounds.device_grid import Channel, Grid
@@ -17,10 +18,6 @@ _MOST_BINS = 128
 _TAIL = 1e-4  # The range grows while the queue is in its upper part more often than this.
 _MAX_TASKS = 4096
 _MAX_ENTRIES = 2e7  # of a policy's matrix, or of the band that its factors can fill
-
-
-class NoBoundError(ValueError):
-    """The lower bound does not cover this configuration."""
 
 
 class TooLargeError(NoBoundError):

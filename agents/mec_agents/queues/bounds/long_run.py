@@ -6,17 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from os import PathLike
 
 import numpy as np
 from scipy.optimize import brentq
 
+from mec_agents.core.bound import NoBoundError
 from mec_agents.queues import hardware
 from mec_agents.queues.bounds import gain_ladder
 from mec_agents.queues.bounds.device_grid import channel
 from mec_agents.queues.bounds.device_solver import (
     Kind,
-    NoBoundError,
     Solution,
     TooLargeError,
     estimate,
@@ -25,8 +24,6 @@ from mec_agents.queues.bounds.device_solver import (
 from mec_agents.queues.bounds.gain_ladder import Family
 from mec_agents.queues.hardware import Server
 from mec_gym import MecConfig
-from mec_gym.catalog.scenarios import resolve
-from mec_gym.core.config import Config
 from mec_gym.queues import physics
 
 _MAX_KINDS = 2000
@@ -55,11 +52,6 @@ class _Trial:
     sent: float  # by those policies,
     spent: float  # and what they cost without the price
     solutions: list[Solution]
-
-
-def lower_bound(config: Config | str | PathLike[str] | None = None) -> Bound:
-    """The bound for a configuration or scenario. Raises `NoBoundError` if it is not covered."""
-    return solved(resolve(config))[0]
 
 
 def solved(config: MecConfig) -> tuple[Bound, list[Solution]]:

@@ -24,7 +24,13 @@ SOURCES = {
     "channel_source": mec_gym.GaussMarkovFading(),
     "arrival_source": mec_gym.BurstyArrivals(),
 }
-VARIANTS = [{}, {"dynamics": "printed", "per_slot_rates": True}, {"scenario": "handset"}, SOURCES]
+VARIANTS = [
+    {},
+    {"dynamics": "printed", "per_slot_rates": True},
+    {"scenario": "handset", "actions": "plan"},
+    {"actions": "discrete", "devices_only": True},
+    SOURCES,
+]
 
 
 @pytest.mark.filterwarnings("error")

@@ -22,8 +22,12 @@ SOURCES = {
 def assert_same_info(ours, theirs):
     """Compares where Gymnasium's masks say that there is a value."""
     for key in (key for key in theirs if not key.startswith("_")):
-        mask = theirs[f"_{key}"]
-        assert np.array_equal(ours[f"_{key}"], mask)
+        mask = ours[f"_{key}"]
+        extra = theirs[f"_{key}"] & ~mask  # The zeros of a reset, which ours mask.
+        assert theirs[f"_{key}"][mask].all()
+        assert not extra.any() or not theirs[key][extra].any()
+        if not mask.any():
+            continue
         if key == "final_info":
             assert_same_info(ours[key], theirs[key])
         else:
@@ -96,7 +100,7 @@ def test_the_sb3_form_equals_sb3s_own_wrapper():
     theirs.seed(4)
     assert np.array_equal(ours.reset(), theirs.reset())
     for actions in np.random.default_rng(0).uniform(-1, 1, (12, 3, 9)):
-        assert data_equivalence(ours.step(actions), theirs.step(actions), exact=True)
+        np.testing.assert_equal(ours.step(actions), theirs.step(actions))
 
 
 def test_the_sb3_form_gives_each_environment_its_own_state():

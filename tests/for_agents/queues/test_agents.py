@@ -15,7 +15,7 @@ from mec_agents.queues.device_learner import DeviceLearners
 from mec_agents.registry import is_deep
 from mec_gym import MecConfig, load_scenario
 
-TEAMS = [name for name in mec_agents.AGENTS if not is_deep(name)]
+TEAMS = [name for name in mec_agents.AGENTS if not is_deep(name) and name != "constant-plan"]
 OPTIMUM = 17.42
 
 

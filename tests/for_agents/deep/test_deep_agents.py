@@ -17,13 +17,25 @@ def small(name, config=None, seed=0):
     return mec_agents.make(name, config, seed, **SMALL[name])
 
 
-@pytest.mark.parametrize(("name", "steps"), [("ppo", 200_000), ("ippo", 200_000), ("sac", 100_000)])
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("ppo", 200_000),
+        ("ippo", 200_000),
+        ("sac", 100_000),
+        ("ppo-plan", 150_000),
+        ("ippo-plan", 150_000),
+        ("sac-plan", 50_000),
+        ("dqn", 100_000),
+    ],
+)
 def test_they_learn_to_beat_computing_locally(name, steps):
     config = MecConfig(num_devices=1, mean_gain_db=75)
-    settings = {} if name == "sac" else {"budget": steps}
+    settings = {} if "sac" in name else {"budget": steps}
     agent = mec_agents.make(name, config, **settings)
     local = cost_of(mec_agents.make("local", config).learn())
-    assert cost_of(agent) > local > cost_of(agent.learn(steps))
+    before, after = cost_of(agent), cost_of(agent.learn(steps))
+    assert after < min(0.99 * before, local)
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -31,7 +43,7 @@ def test_normalisation_holds_through_predict_save_and_load(name, tmp_path):
     agent = small(name).learn(256)
     actions = agent.predict(SEEN)[0]
     assert np.array_equal(agent.predict(SEEN)[0], actions)
-    if name != "ippo":
+    if name in ("ppo", "sac"):
         assert not np.allclose(agent.model.predict(SEEN, deterministic=True)[0], actions)
     agent.save(tmp_path / "agent.npz")
     loaded = mec_agents.load(tmp_path / "agent.npz")

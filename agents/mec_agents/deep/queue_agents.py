@@ -1,0 +1,68 @@
+"""The deep agents of the paper's model. Their defaults come from ``mec-gym tune``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mec_agents.core.agent import setting
+from mec_agents.deep.dqn import DqnAgent
+from mec_agents.deep.ppo import PpoAgent, PpoSettings
+from mec_agents.deep.sac import SacAgent, SacSettings
+
+
+@dataclass(frozen=True)
+class RatePpoSettings(PpoSettings):
+    # Where the untrained policy's power outputs start. Only the power needed is spent, so a high
+    # budget costs little, and from a low one the policy seldom sees what offloading gains.
+    initial_power: float = setting(2.0, -5.0, 5.0)
+
+
+@dataclass(frozen=True)
+class RateSacSettings(SacSettings):
+    initial_power: float = setting(0.0, -5.0, 5.0)  # as for `ppo`
+
+
+def _raise_power(agent: Any, layer: Any) -> None:
+    size = agent.spaces.device_action.size
+    layer.bias.data[size - 1 :: size] += agent.settings.initial_power
+
+
+class Ppo(PpoAgent):
+    name = "ppo"
+    settings_type = RatePpoSettings
+    samples = 3_000_000
+
+    def prepare(self) -> None:
+        _raise_power(self, self.model.policy.action_net)
+
+
+class Sac(SacAgent):
+    name = "sac"
+    settings_type = RateSacSettings
+    samples = 400_000
+
+    def prepare(self) -> None:
+        _raise_power(self, self.model.actor.mu)
+
+
+class PpoPlan(PpoAgent):
+    name = "ppo-plan"
+    form, samples = "plan", 4_000_000
+    defaults = {"episode_blocks": 200}
+
+
+class SacPlan(SacAgent):
+    name = "sac-plan"
+    form, samples = "plan", 1_200_000
+    defaults = {"episode_blocks": 200}
+
+
+class IppoPlan(PpoAgent):
+    name = "ippo-plan"
+    form, shared, samples = "plan", True, 1_000_000
+    defaults = {"episode_blocks": 200}
+
+
+class Dqn(DqnAgent):
+    name = "dqn"
+    samples = 1_000_000
+    defaults = {"episode_blocks": 200}

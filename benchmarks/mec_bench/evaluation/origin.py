@@ -1,0 +1,170 @@
+"""Finds out what a policy was made for, and refuses one that does not fit."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from mec_agents import Agent
+from mec_gym.catalog.models import model_of
+from mec_gym.catalog.stored import from_dict
+from mec_gym.core.config import Config
+from mec_gym.core.spaces import Spaces
+from mec_gym.envs.specs import STAMP
+from mec_gym.util import checks
+
+# Wrappers that change neither what a policy sees nor what its actions do.
+_HARMLESS = (
+    *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
+    *("RecordVideo", "NormalizeReward", "TransformReward", "ClipReward"),
+)
+_HARMLESS_VEC = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "SB3VecEnvWrapper")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Each part is None where it is not known."""
+
+    config: Config | None = None
+    actions: str | None = None
+    devices_only: bool | None = None
+    env: Any = None  # the user's wrapped environment, if its wrappers matter
+
+
+def is_sb3(policy: Any) -> bool:
+    if "stable_baselines3" not in sys.modules:  # Then nobody has made one; do not load torch.
+        return False
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.policies import BasePolicy
+
+    return isinstance(policy, BaseAlgorithm | BasePolicy)
+
+
+def vec_layers(policy: Any) -> Iterator[Any]:
+    """An SB3 model's environment and those inside it, from the outside in."""
+    layer = getattr(policy, "env", None) if is_sb3(policy) else None
+    while layer is not None:
+        yield layer
+        layer = vars(layer).get("venv")
+
+
+def gym_layers(env: Any) -> Iterator[Any]:
+    """A Gymnasium or PettingZoo environment's wrappers, from the outside in."""
+    while env is not env.unwrapped and hasattr(env, "env"):
+        yield env
+        env = env.env
+
+
+def _wrapped_env(policy: Any) -> Any:
+    """The model's own environment, if it has Gymnasium wrappers that the policy depends on."""
+    for layer in vec_layers(policy):
+        if envs := vars(layer).get("envs"):  # DummyVecEnv
+            matter = (
+                type(own).__name__ not in _HARMLESS and not isinstance(own, gymnasium.RewardWrapper)
+                for own in gym_layers(envs[0])
+            )
+            return envs[0] if any(matter) else None
+        names = [type(layer).__name__] if "venv" in vars(layer) else []
+        if type(layer).__name__ == "SubprocVecEnv" and (spec := layer.get_attr("spec", 0)[0]):
+            names = [wrapper.name for wrapper in spec.additional_wrappers]
+        for name in set(names) - {*_HARMLESS, *_HARMLESS_VEC, "VecNormalize", "VecFrameStack"}:
+            raise ValueError(
+                f"the model was trained behind {name}, which cannot be rebuilt here; pass env=, an "
+                "environment with wrappers that do the same"
+            )
+    return None
+
+
+def of_env(env: Any) -> Origin:
+    simulator = getattr(getattr(env, "unwrapped", None), "simulator", None)
+    if (
+        simulator is None
+        or isinstance(env, gymnasium.vector.VectorEnv)
+        or hasattr(env, "agent_iter")
+    ):
+        raise ValueError(
+            "env must be one of our Gymnasium or PettingZoo parallel environments, wrapped or not, "
+            f"got {checks.brief(env)}"
+        )
+    return Origin(simulator.config, simulator.spaces.actions, simulator.spaces.devices_only, env)
+
+
+def of_policy(policy: Any) -> Origin:
+    if isinstance(policy, Mapping):
+        found = (of_policy(own) for own in policy.values())
+        return next(
+            (Origin(o.config, o.actions, o.devices_only) for o in found if o.actions), Origin()
+        )
+    if isinstance(policy, Agent):
+        return Origin(policy.config, policy.spaces.actions, False)
+    if (env := _wrapped_env(policy)) is not None:
+        return of_env(env)
+    layers = list(vec_layers(policy))
+    for layer in layers[-1:]:
+        with suppress(AttributeError, NotImplementedError, TypeError):  # It is not ours alone.
+            stamp = getattr(layer.action_space, STAMP)
+            return Origin(layer.get_attr("config", 0)[0], stamp["actions"], stamp["devices_only"])
+    if stamp := getattr(getattr(policy, "action_space", None), STAMP, None):
+        return Origin(from_dict(stamp["config"]), stamp["actions"], stamp["devices_only"])
+    return Origin()
+
+
+def form_that_fits(policy: Any, config: Config, devices_only: bool) -> str | None:
+    """For a policy that does not say: the first form whose action space is the policy's."""
+    model, space = model_of(config), getattr(policy, "action_space", None)
+    for form in model.action_forms if isinstance(space, gymnasium.Space) else ():
+        spaces = model.spaces(config, form, devices_only)
+        if space in (spaces.action.space(scalar=False), spaces.device_action.space()):
+            return form
+    return None
+
+
+def check_agent(agent: Agent, config: Config) -> None:
+    """One of our agents can act on any configuration whose shapes are those of its own."""
+    model, own = model_of(config), model_of(agent.config)
+    if model is not own:
+        raise ValueError(
+            f"this {agent.name} agent is for the {own.name} model, and does not fit the "
+            f"{model.name} model; use its own configuration or train a new agent"
+        )
+    for name in model.shape_fields:
+        if getattr(agent.config, name) != getattr(config, name):
+            raise ValueError(
+                f"this {agent.name} agent was made for {name}={getattr(agent.config, name)}, "
+                f"not {getattr(config, name)}; use its own configuration or train a new agent"
+            )
+
+
+def check_spaces(
+    policy: Any, label: str, size: int, action: gymnasium.Space[Any], where: Spaces
+) -> None:
+    """Refuse a policy that has spaces, unless they are these."""
+    sees, does = (getattr(policy, name, None) for name in ("observation_space", "action_space"))
+    if (
+        isinstance(sees, gymnasium.Space)
+        and not any(map(_stacks, vec_layers(policy)))
+        and sees.shape != (size,)
+    ):
+        wrong = f"observes shape {sees.shape}, not ({size},)"
+    elif isinstance(does, gymnasium.Space) and not _same(does, action):
+        wrong = f"acts in {checks.brief(does)}, not {checks.brief(action)}"
+    else:
+        return
+    raise ValueError(
+        f"{label} {wrong}, so it does not fit {where.description} with actions={where.actions!r}; "
+        "give the configuration and actions that it was trained on, or env= with its wrappers"
+    )
+
+
+def _stacks(layer: Any) -> bool:
+    return type(layer).__name__ == "VecFrameStack"
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    if isinstance(ours, gymnasium.spaces.Box) and isinstance(theirs, gymnasium.spaces.Box):
+        return np.array_equal(ours.low, theirs.low) and np.array_equal(ours.high, theirs.high)
+    return bool(ours == theirs)
