@@ -20,6 +20,7 @@ from mec_gym.queues.config import MecConfig
 from mec_gym.queues.spaces import MecState, decode_action, decode_observation, encode_action
 from mec_gym.sources.stochastic import BurstyArrivals, GaussMarkovFading
 from mec_gym.sources.traces import ArrivalTrace, ChannelTrace
+from mec_gym.split.config import SplitConfig
 
 __version__ = "0.2.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "MecVectorEnv",
     "Network",
     "Source",
+    "SplitConfig",
     "TaskLog",
     "decode_action",
     "decode_observation",
@@ -49,6 +51,9 @@ for _id, _keywords in {
     "MecCentral-v0": {},
     "MecPlan-v0": {"actions": "plan"},
     "MecDiscrete-v0": {"actions": "discrete"},
+    "MecSplit-v0": {"model": "split"},
+    "MecSplitDiscrete-v0": {"model": "split", "actions": "discrete"},
+    "MecSplitContinuous-v0": {"model": "split", "actions": "continuous"},
 }.items():
     _gymnasium.register(
         _id, "mec_gym:MecCentralEnv", vector_entry_point="mec_gym:MecVectorEnv", kwargs=_keywords

@@ -87,3 +87,33 @@ def run_examples(blocks, cli):
                     assert cli(words)[0] == 0
                 else:
                     make_parser().parse_args(words)
+
+
+def split(config=None, **options):
+    return gymnasium.make("MecSplit-v0", config=config, **options).unwrapped
+
+
+def split_configs():
+    return st.builds(
+        mec_gym.SplitConfig,
+        num_devices=st.integers(1, 7),
+        num_servers=st.integers(1, 5),
+        servers_in_reach=st.integers(1, 5),
+        num_cuts=st.integers(2, 12),
+        arrival_prob=st.floats(0, 0.5),
+        deadline_s=st.sampled_from([0.01, 1 / 30, 0.1, 0.15]) | st.floats(0.01, 0.5),
+        speed_mps=st.sampled_from([0, 30, 1000]),
+        layout_seed=st.sampled_from([0, None]),
+        arrival_source=st.sampled_from([None, mec_gym.BurstyArrivals()]),
+        horizon=st.just(15),
+    )
+
+
+class Given:
+    """A source that plays these values."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def draw(self, config, rng, start, count, memory):
+        return self.values[start : start + count], None

@@ -5,11 +5,13 @@ from mec_agents.core.agent import Agent, Settings
 from mec_agents.core.bound import NoBoundError
 from mec_agents.queues.bounds.long_run import Bound
 from mec_agents.registry import AGENTS, load, make, register
+from mec_agents.split.bounds.episodes import EpisodeBound
 
 __all__ = [
     "AGENTS",
     "Agent",
     "Bound",
+    "EpisodeBound",
     "NoBoundError",
     "Settings",
     "load",

@@ -34,8 +34,25 @@ _BUNDLED = {  # by model
         "ippo-plan": "deep.queue_agents:IppoPlan",
         "dqn": "deep.queue_agents:Dqn",
     },
+    "split": {
+        "local": "split.baselines:Local",
+        "offload": "split.baselines:Offload",
+        "random": "split.baselines:Random",
+        "greedy": "split.baselines:Greedy",
+        "tuned": "split.baselines:Tuned",
+        "binary": "split.q_agents:Binary",
+        "parametric-q": "split.q_agents:ParametricQ",
+        "priced-q": "split.q_agents:PricedQ",
+        "ppo": "deep.split_agents:Ppo",
+        "sac": "deep.split_agents:Sac",
+        "ippo": "deep.split_agents:Ippo",
+        "dqn": "deep.split_agents:Dqn",
+    },
 }
-_COMPARED = {"queues": ("paper-q", "parametric-q", "priced-q", "ppo-plan", "sac-plan")}
+_COMPARED = {
+    "queues": ("paper-q", "parametric-q", "priced-q", "ppo-plan", "sac-plan"),
+    "split": ("local", "offload", "greedy", "tuned", "priced-q", "ippo", "dqn"),
+}
 AGENTS = tuple(_BUNDLED["queues"])
 _registered: dict[str, type[Agent]] = {}
 

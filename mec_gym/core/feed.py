@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,21 +19,21 @@ def chunk_blocks(config: Config) -> int:
     return min(max(1024 // config.num_devices, 16), config.horizon + 1)
 
 
-def bytes_per_env(config: Config) -> int:
+def bytes_per_env(config: Config, fed: Callable[[Any, str], bool]) -> int:
     sizes = (8 * math.prod(config.gain_shape), config.num_devices * config.slots_per_block)
     return sum(
         chunk_blocks(config) * size + 1500
         for name, size in zip(SOURCE_FIELDS, sizes, strict=True)
-        if getattr(config, name) is not None
+        if fed(config, name)
     )
 
 
 class Feed(OwnsArrays):
     """One source's upcoming values for every environment of a batch."""
 
-    def __init__(self, config: Config, field: str, num_envs: int) -> None:
+    def __init__(self, config: Config, field: str, num_envs: int, fed: bool) -> None:
         self._config, self._field = config, field
-        self.source = getattr(config, field)
+        self.source: Any = getattr(config, field) if fed else None
         self._gains = field == "channel_source"
         self._shape = (
             config.gain_shape if self._gains else (config.num_devices, config.slots_per_block)

@@ -1,7 +1,7 @@
 """`Simulator`: a batch of one model's environments. Every environment class is a view of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,6 +13,29 @@ from mec_gym.core.feed import Feed
 from mec_gym.core.spaces import Spaces
 from mec_gym.util import checks
 from mec_gym.util.copies import OwnsArrays
+from mec_gym.util.jit import jit
+from mec_gym.util.threads import cores, in_slices
+
+# Entries of observation. For less, waking a thread takes about as long as the work.
+_LEAST_SLICE = 50_000
+
+
+@jit
+def all_finite(values: np.ndarray) -> bool:
+    finite, flat = True, values.ravel()
+    for i in range(flat.size):
+        finite &= abs(flat[i]) < np.inf
+    return finite
+
+
+@jit
+def _all_below(actions: np.ndarray, levels: np.ndarray) -> bool:
+    good = True
+    for env in range(len(actions)):
+        for j in range(len(levels)):
+            value = actions[env, j]
+            good &= (value >= 0) & (value < levels[j]) & (value == np.floor(value))
+    return good
 
 
 class ResetNeededError(ResetNeeded, RuntimeError):
@@ -50,7 +73,7 @@ class Simulator(OwnsArrays, ABC):
     ) -> None:
         self.config, self.spaces = config, spaces
         self.num_envs = checks.whole("num_envs", num_envs, 1)
-        self.threads = checks.whole("threads", threads, 1)
+        threads = min(checks.whole("threads", threads, 1), cores())
         self.track_tasks = checks.flag("track_tasks", track_tasks)
         checks.check_memory(
             f"num_envs={self.num_envs:,} with num_devices={config.num_devices:,}",
@@ -58,11 +81,31 @@ class Simulator(OwnsArrays, ABC):
             "lower one of them" + (", or the horizon" if track_tasks else ""),
         )
         self.clocks = np.zeros((self.num_envs, 2), np.int64)
-        self._gains, self._arrivals = (Feed(config, name, self.num_envs) for name in SOURCE_FIELDS)
+        self._gains, self._arrivals = (
+            Feed(config, name, self.num_envs, self._fed(config, name)) for name in SOURCE_FIELDS
+        )
         self._feeds = [feed for feed in (self._gains, self._arrivals) if feed.source is not None]
         self._observation_shape = (self.num_envs, spaces.observation_size)
         self._totals_shape = (1 + len(self.info_keys), self.num_envs)
+        self._levels = np.array(spaces.action.levels or (), np.float64)
+        work = self.num_envs * spaces.observation_size // _LEAST_SLICE
+        self._slices = max(min(threads, work, self.num_envs), 1)
         self.started = False
+
+    @classmethod
+    def _fed(cls, config: Any, field: str) -> bool:
+        """Whether values are drawn ahead from the source in this field."""
+        return getattr(config, field) is not None
+
+    def _accepts(self, actions: np.ndarray) -> bool:
+        return _all_below(actions, self._levels) if len(self._levels) else all_finite(actions)
+
+    def _in_slices(self, kernel: Callable[..., Any], *arguments: Any) -> None:
+        """Call ``kernel(low, high, *arguments)`` for all environments."""
+        if self._slices == 1:
+            kernel(0, self.num_envs, *arguments)
+        else:
+            in_slices(self._slices, self.num_envs, kernel, *arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         # A model may cache the tuple of its kernel's arguments under this name.
@@ -139,6 +182,10 @@ class Simulator(OwnsArrays, ABC):
             if isinstance(values, np.ndarray):
                 values.flags.writeable = False
         return state
+
+    def extra_info(self, env: int) -> dict[str, Any]:
+        """What the info of a tracked step holds besides numbers."""
+        return {}
 
     def set_state(self, state: Any) -> None:
         """Replace the state of a batch of one."""

@@ -75,7 +75,13 @@ class MecCentralEnv(SingleView, specs.PlainSpec, gymnasium.Env[np.ndarray, np.nd
         self._apply(options)
         super().reset(seed=seed)
         # Recorders such as Minari need the same keys as in a step.
-        return self._start(self.np_random), dict.fromkeys(self.simulator.info_keys, np.float64(0))
+        observation, info = (
+            self._start(self.np_random),
+            dict.fromkeys(self.simulator.info_keys, np.float64(0)),
+        )
+        return observation, info | self.simulator.extra_info(
+            0
+        ) if self.simulator.track_tasks else info
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         observation, totals = self._advance(
@@ -83,4 +89,6 @@ class MecCentralEnv(SingleView, specs.PlainSpec, gymnasium.Env[np.ndarray, np.nd
         )
         # NumPy's floats, which are Python floats too: TorchRL needs them to have a shape.
         info = dict(zip(self.simulator.info_keys, totals[1:].flat, strict=False))
+        if self.simulator.track_tasks:
+            info |= self.simulator.extra_info(0)
         return observation, totals.item(0), False, not self._blocks_left, info

@@ -82,6 +82,8 @@ class MecVecEnv(VecEnv):
         if self._with_infos:
             keys = (*self._keys(), "TimeLimit.truncated")
             infos = [dict(zip(keys, (*row, ended), strict=True)) for row in parts.T.tolist()]
+            if (simulator := self._envs.simulator).track_tasks and self._rows == 1:
+                infos = [info | simulator.extra_info(env) for env, info in enumerate(infos)]
         else:
             infos = [{} for _ in range(self.num_envs)]
         if ended:

@@ -178,6 +178,10 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
     def _info(self, parts: np.ndarray, mask: np.ndarray) -> dict[str, Any]:
         info = dict(zip(self.simulator.info_keys, parts, strict=True))
         info.update(zip(self._mask_keys, mask[None].repeat(len(parts), 0), strict=True))
+        for env in np.flatnonzero(mask).tolist() if self.simulator.track_tasks else ():
+            for key, value in self.simulator.extra_info(env).items():
+                info.setdefault(key, np.full(self.num_envs, None, object))[env] = value
+                info[f"_{key}"] = mask.copy()
         return info
 
     def render(self) -> Any:

@@ -15,13 +15,12 @@ buffers that stay in the cache. An environment's numbers never depend on its nei
 
 import math
 
-import numba
 import numpy as np
 
 from mec_gym.core.config import MAX_DEVICES, block_seconds
 from mec_gym.queues.config import MecConfig, rates_per_cpu, server_max_hz
 from mec_gym.util.hashing import GOLDEN, mix, uniform
-from mec_gym.util.jit import inline, jit, parallel
+from mec_gym.util.jit import inline, jit
 from mec_gym.util.simd import expm1_in_place, log_in_place
 
 SNAP = 1e-5  # tasks: this close to a whole number counts as that number
@@ -271,14 +270,6 @@ def observe(
 
 
 @jit
-def all_finite(values: np.ndarray) -> bool:
-    finite = True
-    for value in values.ravel():
-        finite &= abs(value) < np.inf
-    return finite
-
-
-@jit
 def step(
     low: int,
     high: int,
@@ -293,10 +284,8 @@ def step(
     actions: np.ndarray,
     observations: np.ndarray,
     totals: np.ndarray,
-) -> bool:
-    """Advance environments `low` to `high` by a block; False, and no change, on a bad action."""
-    if not all_finite(actions):
-        return False
+) -> None:
+    """Advance environments `low` to `high` by a block. The actions must be finite."""
     tile = max(TILE // len(hardware), 1)
     scratch = np.empty(2 * min(tile, high - low) * len(hardware))
     for first in range(low, high, tile):
@@ -308,23 +297,6 @@ def step(
             first, last, hardware, devices, arrivals, clocks, gains_ahead, arrivals_ahead, scratch
         )
         observe(first, last, hardware, devices, servers, arrivals, observations, scratch)
-    return True
-
-
-@parallel
-def step_threaded(
-    threads: int, state: tuple, actions: np.ndarray, observations: np.ndarray, totals: np.ndarray
-) -> bool:
-    """`step` over the whole batch, in `threads` slices. `state` is its eight middle arguments."""
-    model, hardware, devices, servers, arrivals, clocks, gains_ahead, arrivals_ahead = state
-    stepped = np.empty(threads, np.bool_)
-    for part in numba.prange(threads):
-        low, high = len(servers) * int(part) // threads, len(servers) * (int(part) + 1) // threads
-        stepped[part] = step(
-            low, high, model, hardware, devices, servers, arrivals, clocks,
-            gains_ahead, arrivals_ahead, actions, observations, totals,
-        )  # fmt: skip
-    return stepped[0]  # Each slice checks every action, so all agree.
 
 
 @jit

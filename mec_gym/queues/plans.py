@@ -49,16 +49,6 @@ def _device(queue: float, count: float, send: float, max_tasks: float) -> tuple[
 
 
 @jit
-def _valid_levels(actions: np.ndarray, count: int, levels: int) -> bool:
-    good = True
-    for env in range(len(actions)):
-        for j in range(actions.shape[1]):
-            value, top = actions[env, j], levels * SEND_LEVELS if j < count else SERVER_LEVELS
-            good &= (value >= 0) & (value < top) & (value == np.rint(value))
-    return good
-
-
-@jit
 def to_rates(
     form: int,
     most: float,
@@ -70,16 +60,12 @@ def to_rates(
     servers: np.ndarray,
     actions: np.ndarray,
     rates: np.ndarray,
-) -> bool:
-    """Fill in `rates` (N, A) for `actions` in a form; False if they are not such actions.
+) -> None:
+    """Fill in `rates` (N, A) for good `actions` in a form.
 
     `queues` and `gains` are flat, (N * K,). Without an entry for the server, it serves all it can.
     """
     count, slots = len(hardware), int(model[physics.RATES])
-    if not (
-        _valid_levels(actions, count, levels) if form == DISCRETE else physics.all_finite(actions)
-    ):
-        return False
     used = count * (slots + 1 if form == RATES else 2 if form == PLAN else 1)
     tile = max(physics.TILE // count, 1)
     nats = np.empty(min(tile, len(actions)) * count)  # what each channel carries at full power
@@ -124,7 +110,6 @@ def to_rates(
                 )
             rate = 2 * min(part * servers[env] / model[physics.SERVER_TASKS], 1.0) - 1
             rates[env, count * (slots + 1) + slot] = rate
-    return True
 
 
 @inline

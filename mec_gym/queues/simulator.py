@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 
 from mec_gym.core import feed
@@ -44,7 +43,11 @@ class QueueSimulator(Simulator):
         # A batched Box keeps two bounds and two masks; two observations are alive at once.
         size = 30 * (spaces.observation_size + spaces.action.size) + 1500
         size += config.num_devices * (8 * physics.DEVICE_ROWS + config.slots_per_block)
-        return size + feed.bytes_per_env(config) + track_tasks * Tracker.bytes_per_episode(config)
+        return (
+            size
+            + feed.bytes_per_env(config, cls._fed)
+            + track_tasks * Tracker.bytes_per_episode(config)
+        )
 
     @cached_property
     def _arguments(self) -> Any:
@@ -63,26 +66,19 @@ class QueueSimulator(Simulator):
         physics.observe(0, self.num_envs, *state, observations, np.empty(self._columns))
 
     def _step(self, actions: np.ndarray, observations: np.ndarray, totals: np.ndarray) -> bool:
+        if not self._accepts(actions):
+            return False
         if self._rates is not None:
             state = self.devices[physics.QUEUE], self.devices[physics.GAIN], self.servers
-            if not plans.to_rates(
-                *self._form, self.model, self.hardware, *state, actions, self._rates
-            ):
-                return False
+            plans.to_rates(*self._form, self.model, self.hardware, *state, actions, self._rates)
             actions = self._rates
         if self._tracker is not None:
             self._tracker.before_step(self.blocks, self.arrivals)
-        if self.threads == 1:
-            stepped = physics.step(
-                0, self.num_envs, *self._arguments, actions, observations, totals
-            )  # type: ignore[call-arg]
-        else:
-            threads = min(self.threads, numba.config.NUMBA_NUM_THREADS)
-            stepped = physics.step_threaded(threads, self._arguments, actions, observations, totals)
-        if stepped and self._tracker is not None:
+        self._in_slices(physics.step, *self._arguments, actions, observations, totals)
+        if self._tracker is not None:
             queues = [self.row(row) for row in (physics.BEFORE, physics.LEFT, physics.SENT)]
             self._tracker.after_step(self.blocks, queues, actions)
-        return stepped
+        return True
 
     def device_rewards(self) -> np.ndarray:
         return -self.row(physics.COST) - (self._charges() if self.spaces.devices_only else 0.0)

@@ -48,6 +48,9 @@ class Pen:
     def box(self, left: float, top: float, right: float, bottom: float, colour: Any) -> None:
         self._draw.rectangle([value * _ZOOM for value in (left, top, right, bottom)], colour)
 
+    def polygon(self, points: Any, colour: Any, edge: str) -> None:
+        self._draw.polygon((np.ravel(points) * _ZOOM).tolist(), colour, edge, _ZOOM)
+
     def disc(self, x: float, y: float, radius: float, colour: Any, edge: str = INK) -> None:
         corners = (x - radius, y - radius, x + radius, y + radius)
         self._draw.ellipse([value * _ZOOM for value in corners], colour, edge, _ZOOM)
@@ -60,26 +63,48 @@ def round_up(value: float, least: float) -> float:
     return float(next(step * decade for step in (1, 2, 5, 10, 20) if step * decade >= value))
 
 
-def axes(pen: Pen, title: str, top: float, bottom: float, limit: float) -> None:
-    pen.text(LEFT, top - 14, title)
+def axes(
+    pen: Pen,
+    title: str,
+    top: float,
+    bottom: float,
+    limit: float,
+    span: tuple[int, int] = (LEFT, RIGHT),
+) -> None:
+    pen.text(span[0], top - 14, title)
     for share in (0, 0.5, 1):
         level = bottom + share * (top - bottom)
-        pen.line([(LEFT, level), (RIGHT, level)], FAINT)
-        pen.text(LEFT - 5, level, f"{share * limit:.4g}", "rm", 10)
+        pen.line([(span[0], level), (span[1], level)], FAINT)
+        pen.text(span[0] - 5, level, f"{share * limit:.4g}", "rm", 10)
 
 
 def bars(
-    pen: Pen, title: str, values: np.ndarray, top: float, bottom: float, least: float, colour: str
+    pen: Pen,
+    title: str,
+    values: np.ndarray,
+    top: float,
+    bottom: float,
+    least: float,
+    colour: str,
+    span: tuple[int, int] = (LEFT, RIGHT),
 ) -> None:
-    group = -(-len(values) // _MOST_BARS)
+    room = (span[1] - span[0]) / (RIGHT - LEFT)
+    group = int(-(-len(values) // (_MOST_BARS * room)))
     starts = np.arange(0, len(values), group)
     values = np.add.reduceat(values, starts) / np.diff([*starts, len(values)])
     limit = round_up(values.max(), least)
-    axes(pen, title + (f", means of {group}" if group > 1 else ""), top, bottom, limit)
-    width = (RIGHT - LEFT) / len(values)
-    every = 1 if len(values) <= 12 else 5 if len(values) <= 50 else 20
+    axes(
+        pen,
+        title + (f", means of {group}" if group > 1 and room == 1 else ""),
+        top,
+        bottom,
+        limit,
+        span,
+    )
+    width, crowding = (span[1] - span[0]) / len(values), len(values) / room
+    every = 1 if crowding <= 12 else 5 if crowding <= 50 else 20
     for i, value in enumerate(values):
-        left = LEFT + i * width
+        left = span[0] + i * width
         if value > 0:
             height = value / limit * (bottom - top)
             pen.box(left + 0.15 * width, bottom - height, left + 0.85 * width, bottom, colour)
@@ -87,7 +112,7 @@ def bars(
             pen.text(left + width / 2, bottom + 9, str(starts[i]), "mm", 10)
 
 
-def cost_chart(pen: Pen, costs: list[float]) -> None:
+def cost_chart(pen: Pen, costs: list[float], unit: str = "blocks") -> None:
     top, bottom = 338, 420
     limit = round_up(max(costs, default=0.0) or 1.0, 1e-300)
     axes(pen, cost_summary(costs).capitalize(), top, bottom, limit)
@@ -98,5 +123,5 @@ def cost_chart(pen: Pen, costs: list[float]) -> None:
     if points:
         pen.line(points, INK, 1.5)
         pen.disc(*points[0], 2.5, INK)
-    pen.text(LEFT, bottom + 11, f"{HISTORY - 1} blocks ago", size=10)
+    pen.text(LEFT, bottom + 11, f"{HISTORY - 1} {unit} ago", size=10)
     pen.text(RIGHT, bottom + 11, "now", "rm", 10)

@@ -1,7 +1,10 @@
 """Random draws as hashes of a counter, so that they depend on nothing but what they are for."""
 
+import math
+
 import numpy as np
 
+from mec_gym.util import simd
 from mec_gym.util.jit import inline
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step
@@ -19,3 +22,18 @@ def mix(bits: np.uint64) -> np.uint64:
 def uniform(bits: np.uint64) -> float:
     """A number between 0 and 1, and never either."""
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def draw(key: int, purpose: int, step: int, index: int) -> np.uint64:
+    """The random bits of one thing at one step of the episode with this key."""
+    bits = mix(np.uint64(key) + GOLDEN * np.uint64(purpose + 1))
+    return mix(mix(bits + GOLDEN * np.uint64(step)) + GOLDEN * np.uint64(index))
+
+
+@inline
+def normal(bits: np.uint64) -> tuple[float, float]:
+    """Two independent standard normal numbers, by the Box-Muller method."""
+    radius = math.sqrt(-2 * simd.log(uniform(bits)))
+    cosine, sine = simd.on_circle(uniform(mix(bits)) - 0.5)
+    return radius * cosine, radius * sine

@@ -25,8 +25,3 @@ def jit(function: F) -> F:
 def inline(function: F) -> F:
     """Like `jit`, for a small helper of a hot loop."""
     return _compile(function, forceinline=True)
-
-
-def parallel(function: F) -> F:
-    """Like `jit`, with `numba.prange` loops spread over threads."""
-    return _compile(function, parallel=True)

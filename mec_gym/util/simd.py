@@ -1,4 +1,4 @@
-"""`expm1` and `log` over a buffer, in a form that LLVM turns into SIMD code.
+"""`expm1`, `log` and the sine, in a form that LLVM turns into SIMD code.
 
 Numba would call the C library once per element, which cannot be vectorised.
 These series agree with it to 1e-15, relative.
@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mec_gym.util.jit import jit
+from mec_gym.util.jit import inline, jit
 
 _LN2 = math.log(2.0)
 _LN2_HIGH = math.ldexp(
@@ -18,6 +18,7 @@ _LN2_LOW = (_LN2 - _LN2_HIGH) + 2.3190468138462996e-17  # The last term is ln 2 
 _ROUNDER = 1.5 * 2.0**52  # Adding this rounds to an integer and leaves it in the low bits.
 _EXP_SERIES = tuple(1.0 / math.factorial(i) for i in range(13, 0, -1))
 _ATANH_SERIES = tuple(2.0 / i for i in range(19, 0, -2))
+_SINE_SERIES = tuple((-1) ** (i // 2) / math.factorial(i) for i in range(15, 0, -2))
 
 _MANTISSA_BITS = np.uint64(52)
 _MANTISSA = np.uint64(2**52 - 1)
@@ -27,30 +28,51 @@ _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
 _TWO_52 = np.float64(2.0**52).view(np.uint64)
 
 
+@inline
+def expm1(x: float) -> float:
+    """For x in [0, 700]."""
+    shifted = x * (1.0 / _LN2) + _ROUNDER
+    doublings = shifted - _ROUNDER
+    rest = (x - doublings * _LN2_HIGH) - doublings * _LN2_LOW
+    series = 0.0
+    for coefficient in _EXP_SERIES:
+        series = (series + coefficient) * rest
+    bits = (np.float64(shifted).view(np.uint64) + _BIAS) << _MANTISSA_BITS
+    scale = np.uint64(bits).view(np.float64)
+    return scale * series + (scale - 1.0)
+
+
+@inline
+def log(x: float) -> float:
+    """For a positive, normal x."""
+    bits = np.float64(x).view(np.uint64) + (_ONE - _ROOT_HALF)
+    exponent = np.uint64((bits >> _MANTISSA_BITS) | _TWO_52).view(np.float64) - (2.0**52 + 1023)
+    mantissa = np.uint64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)  # 0.71 to 1.41
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    series = 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (ratio * ratio) + coefficient
+    return series * ratio + exponent * _LN2
+
+
+@inline
+def on_circle(turn: float) -> tuple[float, float]:
+    """The cosine and sine of `turn` full turns, for a turn in [-0.5, 0.5]."""
+    quarter, sine = turn * (math.pi / 2), 0.0
+    for coefficient in _SINE_SERIES:
+        sine = sine * (quarter * quarter) + coefficient
+    sine *= quarter
+    cosine, sine = 1 - 2 * sine * sine, 2 * sine * math.sqrt(1 - sine * sine)
+    return 1 - 2 * sine * sine, 2 * sine * cosine
+
+
 @jit
 def expm1_in_place(values: np.ndarray) -> None:
-    """Replace each x in [0, 700] by exp(x) - 1."""
     for i in range(values.size):
-        shifted = values[i] * (1.0 / _LN2) + _ROUNDER
-        doublings = shifted - _ROUNDER
-        rest = (values[i] - doublings * _LN2_HIGH) - doublings * _LN2_LOW
-        series = 0.0
-        for coefficient in _EXP_SERIES:
-            series = (series + coefficient) * rest
-        bits = (np.float64(shifted).view(np.uint64) + _BIAS) << _MANTISSA_BITS
-        scale = np.uint64(bits).view(np.float64)
-        values[i] = scale * series + (scale - 1.0)
+        values[i] = expm1(values[i])
 
 
 @jit
 def log_in_place(values: np.ndarray) -> None:
-    """Replace each positive, normal x by log(x)."""
     for i in range(values.size):
-        bits = np.float64(values[i]).view(np.uint64) + (_ONE - _ROOT_HALF)
-        exponent = np.uint64((bits >> _MANTISSA_BITS) | _TWO_52).view(np.float64) - (2.0**52 + 1023)
-        mantissa = np.uint64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)  # 0.71 to 1.41
-        ratio = (mantissa - 1.0) / (mantissa + 1.0)
-        series = 0.0
-        for coefficient in _ATANH_SERIES:
-            series = series * (ratio * ratio) + coefficient
-        values[i] = series * ratio + exponent * _LN2
+        values[i] = log(values[i])

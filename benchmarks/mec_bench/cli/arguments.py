@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import mec_gym
-from mec_agents import AGENTS
+from mec_agents.registry import names
 from mec_bench.cli import profile
 from mec_bench.evaluation.evaluate import EPISODES, MAX_EPISODES
+from mec_gym.catalog.models import DEFAULT, MODELS, SCENARIOS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,7 +42,7 @@ def _add_config(parser: argparse.ArgumentParser, default: str = "paper") -> None
         "--config",
         "--scenario",
         metavar="SCENARIO",
-        help=f"paper, handset or a TOML file (default: {default})",
+        help=f"{', '.join(SCENARIOS)} or a TOML file (default: {default})",
     )
     parser.add_argument(
         "--set",
@@ -49,7 +50,7 @@ def _add_config(parser: argparse.ArgumentParser, default: str = "paper") -> None
         action="extend",
         default=[],
         metavar="FIELD=VALUE",
-        help="change MecConfig fields, such as num_devices=20",
+        help="change the configuration's fields, such as num_devices=20",
     )
 
 
@@ -68,6 +69,12 @@ def _add_episodes(parser: argparse.ArgumentParser) -> None:
         type=_count(2, MAX_EPISODES),
         default=EPISODES,
         help="evaluation episodes (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--bound-episodes",
+        type=_count(0, MAX_EPISODES),
+        metavar="N",
+        help="of those, how many the split model's bound takes (default: a few); 0 for no bound",
     )
 
 
@@ -106,7 +113,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mec-gym",
         description="Train and measure policies that offload DNN tasks to an edge server.",
-        epilog=f"Agents: {', '.join(AGENTS)}.",
+        epilog=f"Agents: {', '.join(names())}.",
     )
     parser.add_argument("--version", action="version", version=mec_gym.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -124,7 +131,7 @@ def make_parser() -> argparse.ArgumentParser:
         return own
 
     train = command("train", "train one agent and save it")
-    train.add_argument("agent", help=f"one of {', '.join(AGENTS)}; or a saved agent, to go on")
+    train.add_argument("agent", help=f"one of {', '.join(names())}; or a saved agent, to go on")
     _add_config(train)
     train.add_argument("--steps", type=_count(0), help="blocks (default: the standard budget)")
     train.add_argument("--seed", type=_count(0), help="default: 0")
@@ -151,7 +158,21 @@ def make_parser() -> argparse.ArgumentParser:
     _add_runs(compare, "the Q-agents, and PPO and SAC if installed", seeds=1)
     compare.add_argument("--latency", action="store_true", help="also report task latency")
 
-    _add_config(command("bound", "print the lower bound on the long-run cost per block"))
+    sweep = command("sweep", "vary one field, and compare some agents at each value")
+    sweep.add_argument("field", help="such as num_devices")
+    sweep.add_argument("values", nargs="+", metavar="VALUE")
+    _add_config(sweep)
+    _add_runs(sweep, "priced-q local", seeds=1)
+    sweep.add_argument("--latency", action="store_true", help="also report task latency")
+
+    bound = command("bound", "print the lower bound on the cost per block")
+    _add_config(bound)
+    bound.add_argument(
+        "--episodes", type=_count(1, MAX_EPISODES), help="for the split model (default: a few)"
+    )
+    bound.add_argument(
+        "--search", action="store_true", help="measure how loose the split model's bound is"
+    )
 
     watch = command("watch", "play an agent, or save a GIF of it")
     _add_player(watch)
@@ -165,9 +186,14 @@ def make_parser() -> argparse.ArgumentParser:
     reproduce.add_argument("--quick", action="store_true", help="fewer points, seeds and blocks")
     _add_launch(reproduce)
 
-    _add_runs(command("leaderboard", "rank all agents on the standard scenarios"), "all", seeds=5)
+    leaderboard = command("leaderboard", "rank all agents on the standard scenarios")
+    leaderboard.add_argument(
+        "--model", choices=MODELS, default=DEFAULT.name, help="default: %(default)s"
+    )
+    _add_runs(leaderboard, "all", seeds=5)
+    _add_launch(command("cuts", "plot the cuts that each bundled network gets, against bandwidth"))
     robustness = command("robustness", "compare agents under correlated fading and bursts")
-    _add_runs(robustness, "priced-q lyapunov ppo", seeds=2)
+    _add_runs(robustness, "priced-q lyapunov dqn", seeds=3)
 
     tune = command("tune", "repeat the search behind an agent's default settings")
     tune.add_argument("agent", help="paper-q, or a deep agent")

@@ -11,15 +11,17 @@ from typing import Any
 
 import mec_agents
 import mec_bench
-from mec_agents import AGENTS, Agent
+from mec_agents import Agent
 from mec_agents.registry import agent_class, compared, is_deep, names
 from mec_bench.cli import profile as profile_command
 from mec_bench.evaluation.estimates import with_interval
 from mec_bench.evaluation.origin import check_agent
 from mec_bench.output.console import note, print_table, progress_bars
 from mec_bench.runs.experiment import Launch
-from mec_gym.catalog.scenarios import load_scenario, resolve
+from mec_gym.catalog.models import MODELS
+from mec_gym.catalog.scenarios import resolve
 from mec_gym.core.config import Config
+from mec_gym.envs.view import configuration
 
 
 def _pairs(texts: Sequence[str]) -> dict[str, Any]:
@@ -36,14 +38,14 @@ def _pairs(texts: Sequence[str]) -> dict[str, Any]:
     return values
 
 
-def _config(args: Namespace, saved: Config | None = None) -> Config:
-    if args.config is None:
-        return resolve(saved, None, _pairs(args.set))
-    return load_scenario(args.config, **_pairs(args.set))
+def _config(args: Namespace, saved: Config | None = None, **more: Any) -> Config:
+    return configuration(args.config or saved, None, _pairs(args.set) | more)
 
 
 def _launch(args: Namespace) -> Launch:
-    return Launch(args.out, args.workers, args.ray, args.line)
+    return Launch(
+        args.out, args.workers, args.ray, args.line, getattr(args, "bound_episodes", None)
+    )
 
 
 def _is_file(agent: str) -> bool:
@@ -123,7 +125,8 @@ def evaluate(args: Namespace) -> None:
         _check_writable(args.tasks_csv)
     agent, config = _player(args)
     options = {
-        name: getattr(args, name) for name in ("episodes", "latency", "deadline", "tasks_csv")
+        name: getattr(args, name)
+        for name in ("episodes", "latency", "deadline", "tasks_csv", "bound_episodes")
     }
     result = mec_bench.evaluate(agent, config, **options)
     rows = [
@@ -155,6 +158,12 @@ def evaluate(args: Namespace) -> None:
             ("fairness (Jain)", tasks.fairness, ".4f"),
         ]
         rows += [(name, format(value, form)) for name, value, form in figures if value is not None]
+    if tasks is not None and tasks.cut_shares:
+        rows += [
+            (f"tasks at cut {cut}", f"{share:.1%}")
+            for cut, share in enumerate(tasks.cut_shares)
+            if share
+        ]
     print(f"Scenario: {result.scenario}")
     print_table([agent.name, f"{args.episodes} episodes"], rows)
     for caveat in result.caveats:
@@ -178,9 +187,32 @@ def compare(args: Namespace) -> None:
     study.compare(config, *_plan(args, default), args.latency, _launch(args))
 
 
+def sweep(args: Namespace) -> None:
+    from mec_bench.studies import sweep as study
+
+    configs = {}
+    for text in args.values:
+        value = _pairs([f"value={text}"])["value"]
+        configs[value if type(value) in (int, float) else text] = _config(
+            args, **{args.field: value}
+        )
+    study.sweep(
+        args.field, configs, *_plan(args, ["priced-q", "local"]), args.latency, _launch(args)
+    )
+
+
 def bound(args: Namespace) -> None:
-    result = mec_agents.lower_bound(_config(args))
+    if args.search:
+        from mec_bench.studies import hindsight
+
+        hindsight.looseness(_config(args))
+        return
+    result = mec_agents.lower_bound(_config(args), episodes=args.episodes)
     print(f"lower bound      {result.cost:.6g} per block")
+    if isinstance(result, mec_agents.EpisodeBound):
+        print(f"by episode       {', '.join(f'{cost:.6g}' for cost in result.episode_costs)}")
+        print("It knows the future and is loose, so no policy reaches it; see --search.")
+        return
     print(f"price            {result.price:.4g} per task sent")
     print(f"numerical error  {result.error:.2g} (the exact bound may be this much higher)")
 
@@ -205,7 +237,14 @@ def reproduce(args: Namespace) -> None:
 def leaderboard(args: Namespace) -> None:
     from mec_bench.studies import published as study
 
-    study.leaderboard(*_plan(args, AGENTS), _launch(args))
+    agents = names(resolve(None, default=MODELS[args.model]))
+    study.leaderboard(args.model, *_plan(args, agents), _launch(args))
+
+
+def cuts(args: Namespace) -> None:
+    from mec_bench.studies import cuts as study
+
+    study.cuts(_launch(args))
 
 
 def robustness(args: Namespace) -> None:

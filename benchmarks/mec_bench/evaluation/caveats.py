@@ -29,7 +29,7 @@ def _of_the_gap(
     if "episode_costs" in bound:
         count = min(len(bound["episode_costs"]), len(costs))
         yield (
-            f"the gap is taken on {count} episodes, to a loose bound that knows the future; no "
+            f"the gap is taken on {count} episode(s), to a loose bound that knows the future; no "
             "policy reaches zero"
         )
         return

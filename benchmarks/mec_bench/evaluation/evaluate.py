@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mec_agents import Agent, NoBoundError, lower_bound
+from mec_agents.bounds import usual_episodes
 from mec_bench.evaluation import origin, policies
 from mec_bench.evaluation.caveats import caveats
 from mec_bench.evaluation.episodes import simulate, simulate_wrapped
@@ -26,10 +27,16 @@ MAX_EPISODES = 10**7
 _NO_EFFECT = ("render_mode", "shared_reward", "track_tasks", "threads")  # on a score
 
 
-def bound_for(config: Config, episodes: int) -> dict[str, Any]:
-    """The bound as plain data; or a `cost` of None, and the `reason`."""
+def bound_for(config: Config, episodes: int, wanted: int | None = None) -> dict[str, Any]:
+    """The bound as plain data; or a `cost` of None, and the `reason`.
+
+    Policies are scored on `episodes`. A bound for single episodes takes `wanted` of them.
+    """
+    if wanted == 0:
+        return {"cost": None, "reason": "no bound was asked for"}
     try:
-        return vars(lower_bound(config, episodes=episodes))
+        count = wanted or usual_episodes(config) or episodes
+        return vars(lower_bound(config, episodes=min(count, episodes)))
     except NoBoundError as error:
         return {"cost": None, "reason": str(error)}
 
@@ -55,6 +62,7 @@ def evaluate(
     latency: bool = False,
     deadline: float | None = None,
     tasks_csv: str | PathLike[str] | None = None,
+    bound_episodes: int | None = None,
     env: Any = None,
     scenario: str | PathLike[str] | None = None,
     actions: str | None = None,
@@ -73,6 +81,8 @@ def evaluate(
         latency: Also follow every task, and fill in `Evaluation.latency`.
         deadline: Seconds that a task may take. Implies `latency`.
         tasks_csv: A file for one row per task. Implies `latency`.
+        bound_episodes: On how many of the episodes the split model's bound is computed; by default
+            a few. 0 leaves out the bound of any model.
         env: An environment behind your own wrappers. The policy plays a copy of it.
         scenario, actions, devices_only, fields: As for the environments. With `devices_only`, a
             single policy is one device's, and all of them use it.
@@ -101,6 +111,8 @@ def evaluate(
         )
     spaces = _spaces(policy, config, made, {"actions": actions, "devices_only": devices_only})
     episodes = checks.whole("episodes", episodes, 2, MAX_EPISODES)
+    if bound_episodes is not None:
+        bound_episodes = checks.whole("bound_episodes", bound_episodes, 0)
     if deadline is not None:
         deadline = checks.number("deadline", deadline, 0.0, 1e18)
     asked = checks.flag("latency", latency) or deadline is not None or tasks_csv is not None
@@ -113,7 +125,7 @@ def evaluate(
         else:
             batched = policies.takes_batches(policy) if batched is None else batched
             result = simulate(policy, config, episodes, spaces=spaces, batched=batched, tally=tally)
-    bound = bound_for(config, episodes)
+    bound = bound_for(config, episodes, bound_episodes)
     form = (
         ""
         if spaces.actions == model_of(config).action_forms[0]

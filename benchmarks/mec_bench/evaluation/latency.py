@@ -45,6 +45,7 @@ class Latency:
     offloaded_share: float | None = None  # of the cycles that arrived
     fairness: float | None = None  # Jain's index of the devices' mean latencies; 1 is equal
     dropped_share: float | None = None  # of the tasks that ended, in a model that drops them
+    cut_shares: tuple[float, ...] | None = None  # of the tasks, at each of a network's cuts
 
 
 class LatencyTally:
@@ -54,6 +55,7 @@ class LatencyTally:
         self._by_device = np.zeros((2, config.num_devices))  # tasks, and their summed latency
         self._finished = self._dropped = self._late = self._decided = 0
         self._offloaded = self.joules = 0.0
+        self._cuts = np.zeros(getattr(config, "num_cuts", 0), np.int64)
         self._write: RowWriter | None = None
         # What the model's log holds beyond any model's.
         self._more = [item.name for item in fields(model_of(config).simulator.log_type)][
@@ -98,6 +100,8 @@ class LatencyTally:
             self._write(self._rows(episode, log))
         dropped = getattr(log, "dropped", np.zeros_like(log.finished))
         self._dropped += int(dropped.sum())
+        if hasattr(log, "cut"):
+            self._cuts += np.bincount(log.cut, minlength=len(self._cuts))
         self._latencies.append(log.latency_s)
         for total, weights in zip(self._by_device, (None, log.latency_s), strict=True):
             total += np.bincount(log.device, weights, len(total))
@@ -127,4 +131,5 @@ class LatencyTally:
             offloaded_share=self._offloaded / latencies.size,
             fairness=float(means.mean() ** 2 / (means**2).mean()),
             dropped_share=self._dropped / ended if ended and "dropped" in self._more else None,
+            cut_shares=tuple((self._cuts / latencies.size).tolist()) or None,
         )

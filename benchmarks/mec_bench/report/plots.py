@@ -35,6 +35,9 @@ _STYLES = {  # Mostly the Okabe-Ito colours, which colour-blind readers can tell
     "ppo-plan": ("#AA4499", "X"),
     "sac-plan": ("#117733", "*"),
     "ippo-plan": ("#7766CC", ">"),
+    "offload": ("#D55E00", "^"),
+    "greedy": ("#E69F00", "v"),
+    "tuned": ("#999933", "<"),
     "dqn": ("#CC6677", "d"),
 }
 _OTHER_STYLES = [  # for users' agents
@@ -57,6 +60,11 @@ _RC: Any = {
 }
 
 
+def as_text(text: str) -> str:
+    """Between dollar signs, matplotlib would take a user's text for a formula."""
+    return text.replace("$", r"\$")
+
+
 def style(agent: str, marker: bool = True) -> dict[str, Any]:
     colour, shape = (
         _STYLES.get(agent) or _OTHER_STYLES[zlib.crc32(agent.encode()) % len(_OTHER_STYLES)]
@@ -64,18 +72,26 @@ def style(agent: str, marker: bool = True) -> dict[str, Any]:
     return {
         "color": colour,
         "marker": shape if marker else None,
-        "label": agent.replace("$", r"\$"),
+        "label": as_text(agent),
     }
 
 
 @contextmanager
 def figure(
-    stem: Path, columns: int = 1, formats: Sequence[str] = ("png", "pdf"), legend: bool = True
+    stem: Path,
+    columns: int = 1,
+    formats: Sequence[str] = ("png", "pdf"),
+    legend: bool = True,
+    rows: int = 1,
+    panel: tuple[float, float] = (3.1, 2.4),
 ) -> Iterator[list[Axes]]:
-    """A row of axes with one legend, saved when the block ends."""
+    """Rows of axes with one legend, saved when the block ends."""
     with matplotlib.rc_context(_RC):
-        canvas = Figure(figsize=(max(3.1 * columns + 1.2 * legend, 5.6), 3.3), layout="constrained")
-        axes = list(canvas.subplots(1, columns, squeeze=False)[0])
+        canvas = Figure(
+            figsize=(max(panel[0] * columns + 1.2 * legend, 5.6), 0.9 + panel[1] * rows),
+            layout="constrained",
+        )
+        axes = list(canvas.subplots(rows, columns, squeeze=False).flat)
         yield axes
         entries = {
             label: handle
@@ -125,18 +141,19 @@ def draw_learning_curves(axis: Axes, runs: Sequence[Run], results: Results) -> N
     log_costs(axis)
 
 
-def draw_sweep(axis: Axes, rows: Sequence[Row], x: str, y: str, error: str) -> None:
+def draw_sweep(axis: Axes, rows: Sequence[Row], x: str, y: str, error: str | None) -> None:
     for agent in dict.fromkeys(row["agent"] for row in rows):
         own = [row for row in rows if row["agent"] == agent]
-        xs, ys, errors = ([row[name] for row in own] for name in (x, y, error))
+        xs, ys = ([row[name] for row in own] for name in (x, y))
+        errors = error and [row[error] for row in own]
         axis.errorbar(xs, ys, errors, capsize=2, elinewidth=0.8, **style(agent))
 
 
-def draw_gaps(axis: Axes, rows: Sequence[Row]) -> None:
+def draw_gaps(axis: Axes, rows: Sequence[Row], most: float = 100.0) -> None:
     """A bar for each agent's gap to the bound, best on top."""
     rows = sorted(rows, key=lambda row: row["gap"], reverse=True)
     gaps = np.array([100 * row["gap"] for row in rows])
-    limit = min(max(gaps.max(), 1.0), 100.0)  # A longer bar is cut off and hatched.
+    limit = min(max(gaps.max(), 1.0), most)  # A longer bar is cut off and hatched.
     bars = axis.barh(
         [row["agent"] for row in rows],
         np.minimum(gaps, limit),

@@ -28,6 +28,7 @@ _OPTIONAL = {
     "99% (s)": ("latency_p99_s", "#.3g"),
     "dropped": ("dropped_share", ".2%"),
     "joules a task": ("joules_per_task", "#.3g"),
+    "usual cut": ("usual_cut", "d"),
 }
 _ALSO = "; also, "
 
@@ -53,6 +54,9 @@ def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
         "tuning_steps": round(np.mean([result["tuning_steps"] for result in results])),
         "train_seconds": round(float(np.mean([result["seconds"] for result in results])), 3),
     }
+    if (results[0]["latency"] or {}).get("cut_shares"):
+        mean = np.mean([result["latency"]["cut_shares"] for result in results], axis=0)
+        row["usual_cut"], row["usual_cut_share"] = int(mean.argmax()), float(mean.max())
     if "episode_costs" in bound:
         row["gap_ci95"] = gap.ci95
     if results[0]["latency"] and results[0]["latency"]["tasks"]:
@@ -149,11 +153,14 @@ def show(runs: Sequence[Run], results: Results) -> None:
         print_table(*_cells(rows, labels), text_columns=len(labels) + 1)
         for line in _footer(rows):
             print(line)
+    reasons = set()
     for run in {run.config: run for run in runs}.values():
         bound = results.bound(run)
         where = f"{scenario_name(run.config)}: "
         if bound["cost"] is None:
-            note(where + bound["reason"])
+            if bound["reason"] not in reasons:
+                note(where + bound["reason"])
+            reasons.add(bound["reason"])
         else:
             print(f"{where}lower bound {bound['cost']:.5g} per block")
 

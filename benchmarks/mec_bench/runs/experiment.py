@@ -25,12 +25,13 @@ class FailedRunsError(RuntimeError):
 
 @dataclass(frozen=True)
 class Launch:
-    """Where and how to run. None of it changes a result."""
+    """Where and how to run. None of it changes a run's result."""
 
     out: Path | None = None  # None: a folder under runs/ that is named after the experiment
     workers: int | None = None  # None: one a core
     ray: str | None = None
     command: str = ""
+    bound_episodes: int | None = None  # as for `evaluate`
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,10 @@ def run_experiment(
     name: str, runs: Sequence[Run], outputs: Sequence[str], launch: Launch, bounds: bool = True
 ) -> Results:
     """Do the `runs` and, with `bounds`, the bound of each of their configurations."""
-    bound_jobs = [BoundJob(*own) for own in {run.config: run.episodes for run in runs}.items()]
+    bound_jobs = [
+        BoundJob(*own, launch.bound_episodes)
+        for own in {run.config: run.episodes for run in runs}.items()
+    ]
     jobs: list[Job] = list({job.key: job for job in [*runs, *bound_jobs * bounds]}.values())
     folder = launch.out or default_folder(name, identity(name, jobs))
     store = Store(folder, name, jobs, outputs, launch.command)

@@ -75,13 +75,14 @@ class Job:
 @dataclass(frozen=True)
 class BoundJob(Job):
     episodes: int = EPISODES  # that policies are scored on
+    wanted: int | None = None  # as for `bound_for`
 
     @property
     def title(self) -> str:
         return f"bound K={self.config.num_devices}"
 
     def execute(self, report: Report) -> Result:
-        return bound_for(self.config, self.episodes)
+        return bound_for(self.config, self.episodes, self.wanted)
 
 
 @dataclass(frozen=True)
@@ -178,8 +179,10 @@ class Run(Job):
 def _warm_up(agent: str, config: Config) -> None:
     """Compile or load the kernels, so that a process's first run is not charged for it."""
     own = agent in names() and not is_deep(agent)
-    tiny = model_of(config).config(num_devices=1, horizon=2)
-    mec_agents.make(agent if own else "priced-q", tiny).learn(2)
+    tiny = model_of(config).config(num_devices=1, horizon=2, arrival_prob=0.5)
+    mec_agents.make(agent if own else "priced-q", tiny).learn(2).predict(
+        np.zeros(model_of(config).spaces(tiny).observation_size)
+    )
 
 
 class _Watcher:

@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 
+from mec_agents.registry import is_deep
 from mec_bench.output.csv_files import write_csv
 from mec_bench.report import plots, tables
 from mec_bench.runs.experiment import Launch, Results, run_experiment
 from mec_bench.runs.jobs import Run
 from mec_gym import BurstyArrivals, GaussMarkovFading, MecConfig, load_scenario
 
-_BOARDS = (("paper", 4), ("handset", 4), ("paper", 20))
-_SAC_SEEDS = 3
-ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "ppo")
+# By model. Central learners are not run at K=50.
+_BOARDS = {
+    "queues": (("paper", 4), ("handset", 4), ("paper", 20), ("paper", 50)),
+    "split": (("cameras", 16), ("crowd", 40), ("street", 24)),
+}
+_CENTRAL, _MOST_CENTRAL = ("ppo", "sac", "ppo-plan", "sac-plan"), 49
+_DEEP_SEEDS = 3
+ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "dqn")
 
 
 def _publish(name: str, title: str, runs: list[Run], launch: Launch) -> Results:
@@ -26,24 +32,34 @@ def _publish(name: str, title: str, runs: list[Run], launch: Launch) -> Results:
 
 
 def leaderboard(
-    agents: Sequence[str], seeds: int, steps: Mapping[str, int], episodes: int, launch: Launch
+    model: str,
+    agents: Sequence[str],
+    seeds: int,
+    steps: Mapping[str, int],
+    episodes: int,
+    launch: Launch,
 ) -> None:
+    boards = _BOARDS[model]
     runs = [
         Run.plan(
             *(load_scenario(scenario, num_devices=count), agent, seed, steps.get(agent)),
             episodes=episodes,
             labels={"scenario": scenario, "K": count},
         )
-        for scenario, count in _BOARDS
+        for scenario, count in boards
         for agent in agents
-        for seed in range(min(seeds, _SAC_SEEDS) if agent == "sac" else seeds)
+        if count <= _MOST_CENTRAL or agent not in _CENTRAL
+        for seed in range(min(seeds, _DEEP_SEEDS) if is_deep(agent) else seeds)
     ]
     results = _publish("leaderboard", "Leaderboard", runs, launch)
     rows = [row for row in tables.by_agent(results.runs, results) if row["gap"] is not None]
-    with plots.figure(results.path("leaderboard"), len(_BOARDS), ["png"], legend=False) as axes:
-        for axis, board in zip(axes, _BOARDS, strict=True):
+    columns = 2 if len(boards) == 4 else len(boards)
+    with plots.figure(
+        results.path("leaderboard"), columns, ["png"], False, len(boards) // columns, (4.2, 3.2)
+    ) as axes:
+        for axis, board in zip(axes, boards, strict=True):
             if own := [row for row in rows if (row["scenario"], row["K"]) == board]:
-                plots.draw_gaps(axis, own)
+                plots.draw_gaps(axis, own, max(100, 500 * min(row["gap"] for row in own)))
             axis.set_title("{}, K = {}".format(*board))
     results.finish()
 

@@ -76,7 +76,7 @@ def test_reproduce_writes_every_experiment(cli, monkeypatch):
     assert len(list(Path("a").glob("*.pdf"))) == len(list(Path("a").glob("*.png"))) == 5
 
 
-@pytest.mark.parametrize(("study", "settings"), [("leaderboard", 3), ("robustness", 4)])
+@pytest.mark.parametrize(("study", "settings"), [("leaderboard", 4), ("robustness", 4)])
 def test_the_studies_rank_their_agents(cli, study, settings):
     assert cli(f"{study} --agents local priced-q --seeds 1 --steps 40 --episodes 2 --out a")[0] == 0
     assert [row["agent"] for row in read_csv(f"a/{study}.csv")] == ["priced-q", "local"] * settings

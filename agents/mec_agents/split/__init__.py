@@ -1,0 +1,1 @@
+"""The agents and the bound of the split model."""

@@ -1,0 +1,1 @@
+"""The split model: real networks, cut and sent over shared cells, against deadlines."""

@@ -1,0 +1,49 @@
+"""The split model, as the rest of the project sees it."""
+
+from mec_gym.core.model import Model
+from mec_gym.sources.stochastic import BurstyArrivals
+from mec_gym.split.arrays import FORMS
+from mec_gym.split.config import SplitConfig
+from mec_gym.split.scene import SplitScene
+from mec_gym.split.simulator import SplitSimulator
+from mec_gym.split.spaces import describe, to_default
+
+_COMPRESSED = {
+    "input_bits": 15_000 * 8,
+    "compression": 8,
+}  # a JPEG, and tensors of a bit an element
+
+MODEL = Model(
+    name="split",
+    config=SplitConfig,
+    scenarios={
+        "cameras": {},
+        "crowd": {
+            "num_devices": 40,
+            "network": [
+                {"name": name, **_COMPRESSED}
+                for name in ("resnet50", "resnet18", "alexnet", "resnet18")
+            ],
+            "bandwidth_hz": 4e7,
+            "site_spacing_m": 120.0,
+        },
+        "street": {
+            "num_devices": 24,
+            "num_servers": 4,
+            "server_macs_per_s": (8e11, 4e11, 2e11, 1e11),
+            "server_watts": (140.0, 70.0, 40.0, 25.0),
+            "bandwidth_hz": (2e7, 4e7, 2e7, 4e7),
+            "site_spacing_m": 150.0,
+            "speed_mps": 10.0,
+            "fading_correlation": 0.7,
+            "arrival_source": BurstyArrivals(),
+        },
+    },
+    shape_fields=("num_devices", "num_servers", "servers_in_reach", "num_cuts", "speeds", "powers"),
+    action_forms=FORMS,
+    describe=describe,
+    to_default=to_default,
+    simulator=SplitSimulator,
+    scene=SplitScene,
+    drops_tasks=True,
+)
