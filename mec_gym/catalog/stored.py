@@ -44,14 +44,13 @@ def _tidy_keys(table: Mapping[str, Any]) -> dict[str, Any]:
     return tidy
 
 
-def _call(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+def _call(
+    function: Callable[..., Any], options: dict[str, Any], known: list[str] | None = None
+) -> Any:
     """Call with a table's options, naming any that is unknown or missing."""
     parameters = dict(inspect.signature(function).parameters)
-    if parameters.pop("options", None) is None:
-        checks.check_names("option", options, parameters)
-    else:
-        passed_on = ["fading", "duration_s", "at_end", "reuse", "random_start"]
-        checks.check_names("option", options, [*parameters, *passed_on])
+    parameters.pop("options", None)
+    checks.check_names("option", options, known or parameters)
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in options:
             raise ValueError(f"the option {name!r} is missing")
@@ -67,15 +66,20 @@ def _source(field: str, table: Any, folder: Path | None) -> Any:
     if kind == "custom":
         return _call(AbsentSource, options)
     make = kinds[checks.choice("kind", kind, kinds)]
+    if make is ChannelTrace and "rate_mbps" in options and "times_s" in options:
+        options.setdefault("snr_db", None)  # TOML cannot hold it.
     if kind != "trace" or "times_s" in options:
         return _call(make, options)
     if folder is None:
         raise ValueError(f"the {field} names a file, where it must hold the trace's values")
     if "path" in options:
-        if not isinstance(options["path"], str):
-            raise ValueError(f"path must be text, got {checks.brief(options['path'])}")
-        options["path"] = folder / Path(options["path"].replace("\\", "/")).expanduser()
-    return _call(make.from_csv, options)
+        paths = options["path"] if isinstance(options["path"], list) else [options["path"]]
+        if not all(isinstance(path, str) for path in paths):
+            raise ValueError(
+                f"path must be text, or a list of texts, got {checks.brief(options['path'])}"
+            )
+        options["path"] = [folder / Path(path.replace("\\", "/")).expanduser() for path in paths]
+    return _call(make.from_csv, options, make.csv_options())
 
 
 def check_fields(names: Mapping[str, Any], model: Model) -> None:
@@ -122,8 +126,11 @@ def source_to_dict(field: str, source: Any) -> dict[str, Any]:
     kind = next((k for k, made in _SOURCES[field].items() if type(source) is made), None)
     if kind is None and not isinstance(source, AbsentSource):
         source = AbsentSource(type(source).__qualname__)
-    values = {item.name: getattr(source, item.name) for item in dataclasses.fields(source)}
-    return {"kind": kind or "custom"} | plain(values)
+    if not isinstance(source, ChannelTrace | ArrivalTrace):
+        return {"kind": kind or "custom"} | plain(dataclasses.asdict(source))
+    values = source.stored()
+    labels = values.pop("labels", None)  # An array of them would be as wide as the longest.
+    return {"kind": kind} | plain(values) | ({"labels": list(labels)} if labels else {})
 
 
 def to_dict(config: Config) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mec_gym.sources.table import SIZE_LIMIT, Table
+from mec_gym.sources.table.table import Table
 from mec_gym.util import checks
-from mec_gym.util.files import atomic_open, read_text
+from mec_gym.util.files import atomic_open
 
 FORMAT_VERSION = 1
 _COUNTS = ("macs", "bits")
@@ -49,25 +49,24 @@ def _cell(value: Any) -> str:
 
 
 def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any]:
-    if not isinstance(encoding, str | None):
-        raise ValueError(f"encoding must be text, got {checks.brief(encoding)}")
-    header = _header(path, encoding)
-    present = [name for name in _COLUMNS if name in _COUNTS or _plain(name) in header]
-    if "format_version" in present:  # First and alone: a newer format may have other columns.
-        _check_version(Table(path, ["format_version"], encoding, decimal))
-    table = Table(path, present, encoding, decimal)
-    for plain, name in header.items():
-        if plain not in map(_plain, _COLUMNS):
+    table = Table(path, (), encoding, decimal, optional=_COLUMNS)
+    present = {name: number for name in _COLUMNS if (number := table.find(name))}
+    # The version is checked before any column is missed: a newer format may have others.
+    table.load(present if "format_version" in present else [*_COUNTS, *present])
+    _check_version(table)
+    for number, name in enumerate(table.header, 1):
+        if name and number not in present.values() and present.keys() >= {*_COUNTS}:
             problem = checks.unknown("column", name, _COLUMNS)
             warnings.warn(f"{path}: skipped the {problem}", stacklevel=3)
 
     data: dict[str, Any] = {name: _counts(table, name) for name in _COUNTS}
     for name in _SECONDS:
-        if name in present and not table.is_missing(name).all():
+        if name in present and not np.isnan(table.numbers(name)).all():
             data[name] = _filled(table, name)
     labels = "name" if "name" in present else "cut"  # People also put the names under "cut".
-    if labels == "name" or not all(map(str.isdecimal, table.cells.get("cut", ()))):
-        data["names"] = [cell.removeprefix("'") for cell in table.cells[labels]]
+    cells = table.cells(labels) if labels in present else []
+    if labels == "name" or not all(map(str.isdecimal, cells)):
+        data["names"] = [cell.removeprefix("'") for cell in cells]
     data["name"] = _shared(table, "network") or ("" if "network" in present else path.stem)
     if (width := _shared(table, "bits_per_element")) is not None:
         data["bits_per_element"] = width
@@ -79,18 +78,6 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any
         message = f"{path} is not valid Unicode, so its names may be misread; give its encoding"
         warnings.warn(message, stacklevel=3)
     return data
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name).casefold()
-
-
-def _header(path: Path, encoding: str | None) -> dict[str, str]:
-    """The header's cells, by their plain form. `Table` must be told which columns there are."""
-    lines = read_text(path, SIZE_LIMIT, encoding)[0].split("\n", 100)[:100]
-    rows = [{_plain(c): c.strip(' "') for c in re.split(r"[,;|\t]", line)} for line in lines]
-    rows = [row for row in rows if row.keys() >= {*_COUNTS} or "formatversion" in row]
-    return {plain: name for plain, name in max(rows, key=len, default={}).items() if plain}
 
 
 def _check_version(table: Table) -> None:
@@ -119,10 +106,10 @@ def _counts(table: Table, name: str) -> np.ndarray:
 
 def _shared(table: Table, name: str) -> Any:
     """The value of a column that describes the whole network, or None. One row of it is enough."""
-    if name not in table.cells:
+    if not table.find(name):
         return None
     if name == "network":
-        cells = (unicodedata.normalize("NFC", cell) for cell in table.cells[name])
+        cells = (unicodedata.normalize("NFC", cell) for cell in table.cells(name))
         filled = {row: cell.removeprefix("'") for row, cell in enumerate(cells) if cell}
     else:
         filled = {row: v for row, v in enumerate(table.numbers(name).tolist()) if not np.isnan(v)}

@@ -1,11 +1,15 @@
 """Reads text as people save it, and writes files so that a crash never leaves half of one."""
 
 import codecs
+import gzip
+import io
 import os
+import re
 import shutil
 import stat
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,6 +23,10 @@ _MARKS = (  # UTF-32's marks start with UTF-16's, so they come first.
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_GZIP = b"\x1f\x8b"
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_STRAY = re.compile("\ufffd(?<![^\0-\x7f]\ufffd)(?![^\0-\x7f])")  # one bad byte amid ASCII
+_PIECE = 2**20
 
 
 def _detect(data: bytes) -> str | None:
@@ -33,40 +41,100 @@ def _detect(data: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, bool]:
-    """A file's text with ``\\n`` line ends, and whether its code page is a guess.
-
-    Without `encoding`, it is UTF-8, UTF-16 or UTF-32 where the bytes say so, and otherwise
-    Windows-1252. That guess cannot change a number: digits are the same in every code page.
-    """
+def _read_bytes(path: Path, limit: int) -> bytes:
+    """A file's bytes, unpacked if they are gzip. The limit holds before and after that."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    unpacked = ""
+    if data.startswith(_GZIP) and len(data) <= limit:
+        try:
+            data, unpacked = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1), " unpacked"
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is a damaged gzip file ({error}); get it again") from None
     if len(data) > limit:
-        raise ValueError(f"{path} is over the size limit of {limit // 2**20} MiB; shorten it")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(
+            f"{path}{unpacked} is over the size limit of {limit // 2**20} MiB; shorten it"
+        )
+    if data.startswith(_ARCHIVES) or data[257:263] in (b"ustar\0", b"ustar "):
         raise ValueError(f"{path} is a spreadsheet or an archive; save it as plain text")
-    encoding, guessed = encoding or _detect(data), False
+    return data
+
+
+def _decoded(data: bytes, encoding: str, errors: str = "strict") -> Iterator[str]:
+    """In pieces: one emoji would make Python take four bytes for each character of the whole."""
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
+    for start in range(0, len(data), _PIECE):
+        yield decoder.decode(data[start : start + _PIECE], start + _PIECE >= len(data))
+
+
+def _is_valid(data: bytes, encoding: str) -> bool:
     try:
-        text = data.decode(encoding or "utf-8")
+        return all(piece is not None for piece in _decoded(data, encoding))
+    except UnicodeError:
+        return False
+
+
+def _is_damaged_utf8(data: bytes) -> bool:
+    """Whether bytes that are not UTF-8 are mostly that, and not another code page."""
+    foreign = broken = 0
+    stray = False
+    for piece in _decoded(data, "utf-8", "replace"):
+        foreign += len(piece) - len(piece.encode("ascii", "ignore"))
+        broken += piece.count("\ufffd")
+        stray = stray or _STRAY.search(piece) is not None
+    # Many characters of a double-byte code page happen to be valid UTF-8.
+    return foreign > 2 * broken and (stray or not _is_valid(data, "gb18030"))
+
+
+def _to_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    encoding, errors = encoding or _detect(data), "strict"
+    if encoding is None:
+        if data.isascii() or _is_valid(data, "utf-8"):
+            return data, False
+        encoding, errors = "utf-8" if _is_damaged_utf8(data) else "cp1252", "replace"
+    try:
+        "".encode(encoding)  # Also refuses codecs that are not for text, such as "zip".
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'cp1252'") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise ValueError(f"{path}, line {line}: not valid {encoding} text") from None
-        text = data.decode("utf-8", "replace")
-        broken = text.count("\ufffd")
-        if len(text) - len(text.encode("ascii", "ignore")) <= 2 * broken:  # Not just a stray byte.
-            text, guessed = data.decode("cp1252", "replace"), True
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    if codecs.lookup(encoding).name in ("utf-16", "utf-32") and not data.startswith(
+        tuple(mark for mark, _ in _MARKS)
+    ):
+        encoding = f"{codecs.lookup(encoding).name}-le"  # Decoding in pieces needs the order.
+    result = io.BytesIO()
+    try:
+        result.writelines(piece.encode() for piece in _decoded(data, encoding, errors))
+    except UnicodeError:
+        line = data.decode(encoding, "replace").partition("\ufffd")[0].count("\n") + 1
+        raise ValueError(f"{path}, line {line}: not valid {encoding} text") from None
+    return result.getvalue(), errors == "replace"
+
+
+def read_utf8(path: Path, limit: int, encoding: str | None = None) -> tuple[bytes, bool]:
+    """A file's text in UTF-8 with ``\\n`` line ends, and whether its encoding is a guess.
+
+    Without `encoding`, it is UTF-8, UTF-16 or UTF-32 where the bytes say so, and otherwise
+    Windows-1252, or UTF-8 with U+FFFD for a few stray bytes. Such a guess cannot change a number:
+    digits are the same in every code page.
+    """
+    data, guessed = _to_utf8(path, _read_bytes(path, limit), encoding)
+    while data.startswith(codecs.BOM_UTF8):
+        data = data.removeprefix(codecs.BOM_UTF8)
+    data = data.rstrip(b"\x1a")
+    for line_end in (b"\r\r\n", b"\r\n", b"\r"):
+        data = data.replace(line_end, b"\n")
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(f"{path}, line {line}: a zero byte; the file is damaged or not text")
-    return text, guessed
+    return data, guessed
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, bool]:
+    """Like `read_utf8`, as a string."""
+    data, guessed = read_utf8(path, limit, encoding)
+    return data.decode(), guessed
 
 
 @contextmanager

@@ -164,10 +164,10 @@ def test_missing_values_are_held_with_a_warning(csv):
         ("t,snr,SNR\n0,1,2", "line 1: two columns"),
         ("t,snr\n0,1\n\n1,abc", "line 4: 'abc'"),
         ("t,snr\n0,1\n1,inf", "line 3: 'inf'"),
-        ("t,snr\n0,1\n1,2147483647", "line 3.*beyond 300 dB"),
+        ("t,snr\n0,1\n1,9999", "line 3.*beyond 300 dB.*missing_values"),
         ("t,snr\n0,1,5", "line 2: 3 cells"),
         ("t,snr\n0,1\n1", "line 3: 1 cells"),
-        ("t,snr\n1,1\n0,1", "line 3.*earlier"),
+        ("t,snr\n9,1\n0,1", "line 3.*9 s earlier"),
         ("t;snr\n0;1,5\n1;2.5", "line 3.*decimal mark"),
         ("t;snr\n999;1\n1.000;2", "line 3.*thousands"),
         ('t,snr\n999,1\n"1,000",2', "line 3.*thousands"),
@@ -183,7 +183,7 @@ def test_broken_or_ambiguous_files_name_the_line(csv, text, cause):
 
 
 def test_the_size_limit(csv, monkeypatch):
-    monkeypatch.setattr("mec_gym.sources.table.SIZE_LIMIT", 10)
+    monkeypatch.setattr("mec_gym.sources.table.table.SIZE_LIMIT", 10)
     with pytest.raises(ValueError, match="size limit"):
         ChannelTrace.from_csv(csv(CLEAN), "time", seconds_per_row=1)
 

@@ -1,0 +1,1 @@
+"""Makes sense of measured logs: their times, units, devices, gaps and counts."""

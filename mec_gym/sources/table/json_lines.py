@@ -1,0 +1,86 @@
+"""Reads JSON Lines as columns: an object on each line, and ``a.b`` for a nested key."""
+
+import io
+import itertools
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mec_gym.sources.table.column import Column, LineError
+from mec_gym.sources.table.header import Header
+
+_KEY_LINES = 1000  # The keys are collected from this many.
+# Numbers stay text, so that they are read and checked as a CSV file's are.
+_decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+
+
+def is_json(data: bytes) -> bool:
+    return re.match(rb'\s*(\[\s*)?\{\s*["}]', data) is not None
+
+
+def _object(content: bytes, line: int) -> dict[str, Any]:
+    try:
+        value = _decode(content.decode())
+    except (ValueError, RecursionError) as error:
+        cause = f"not valid JSON ({getattr(error, 'msg', 'nested too deeply')})"
+    else:
+        if isinstance(value, dict):
+            return value
+        cause = "not a JSON object"
+    raise LineError(line, f"{cause}; JSON Lines has one whole object on each line")
+
+
+def _batches(data: bytes) -> Iterator[tuple[np.ndarray, list[dict[str, Any]]]]:
+    """The objects of the lines that are not empty, and those lines' numbers."""
+    file, first = io.BytesIO(data), 1
+    while lines := file.readlines(2**16):
+        numbers = np.arange(first, first + len(lines), dtype=np.int64)
+        first += len(lines)
+        if any(map(bytes.isspace, lines)):
+            numbers = numbers[[not line.isspace() for line in lines]]
+            lines = [line for line in lines if not line.isspace()]
+        try:  # One call for many lines is several times as fast.
+            objects = _decode(f"[{b','.join(lines).decode()}]")
+        except (ValueError, RecursionError):
+            objects = []
+        if len(objects) != len(lines) or set(map(type, objects)) != {dict}:
+            objects = list(map(_object, lines, numbers.tolist()))
+        yield numbers, objects
+
+
+def _paths(value: dict[str, Any], above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for key, item in value.items():
+        if isinstance(item, dict) and len(above) < 8:
+            yield from _paths(item, (*above, key))
+        else:
+            yield (*above, key)
+
+
+class JsonLines:
+    def __init__(self, data: bytes) -> None:
+        objects = itertools.chain.from_iterable(batch for _, batch in _batches(data))
+        paths = (path for item in itertools.islice(objects, _KEY_LINES) for path in _paths(item))
+        self._paths = list(dict.fromkeys(paths))
+        self.header = Header([".".join(path) for path in self._paths], "", 1, 0)
+
+    def split_rows(self, data: bytes, wanted: Sequence[int]) -> tuple[list[Column], np.ndarray]:
+        """The columns at the places `wanted`, and a bit for each line that is a row."""
+        is_row = np.zeros(data.count(b"\n") + 2, np.bool_)
+        texts = [io.BytesIO() for _ in wanted]
+        for lines, objects in _batches(data):
+            is_row[lines] = True
+            for text, place in zip(texts, wanted, strict=True):
+                cells: list[Any] = objects
+                for key in self._paths[place]:
+                    cells = [cell.get(key) if type(cell) is dict else None for cell in cells]
+                if set(map(type, cells)) != {str}:
+                    cells = ["" if cell is None else str(cell) for cell in cells]
+                joined = "\0".join(["", *map(str.strip, cells)])
+                if joined.count("\0") != len(cells):
+                    row = next(i for i, cell in enumerate(cells) if "\0" in cell)
+                    raise LineError(int(lines[row]), "a zero character; remove it")
+                text.write(joined.encode(errors="backslashreplace"))
+        return [Column(text.getvalue() + b"\0") for text in texts], np.packbits(is_row)

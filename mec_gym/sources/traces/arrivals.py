@@ -1,0 +1,241 @@
+"""`ArrivalTrace`: replays a log of tasks."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from mec_gym.core.config import MAX_ARRIVALS, MAX_DEVICES, Config, block_seconds
+from mec_gym.sources.logs.arrival_log import ArrivalLog
+from mec_gym.sources.logs.log import MAX_SECONDS, Paths
+from mec_gym.sources.table.column import slices
+from mec_gym.sources.traces.replay import HELD_OUT, ON_THE_EDGE, Trace, deal, freeze, frozen
+from mec_gym.util import checks
+from mec_gym.util.jit import jit
+
+_FEW_TASKS = (5, 0.005)  # A device has next to none below both: in an episode, and in a block.
+
+
+class _Plan(NamedTuple):
+    """The first arguments of `_count`."""
+
+    keys: np.ndarray  # sorted: each task's series times the log's length, plus its slot
+    bases: np.ndarray  # for each device, the key at which its stretch begins
+    leads: np.ndarray  # and the share of the stretch at which it starts
+    length: int  # of the stretch, in slots
+    slots_per_block: int
+    wrap: bool
+
+
+@jit
+def _count(
+    keys: np.ndarray,
+    bases: np.ndarray,
+    leads: np.ndarray,
+    length: int,
+    slots_per_block: int,
+    wrap: bool,
+    shift: float,
+    start: int,
+    count: int,
+) -> np.ndarray:
+    out = np.zeros((count, len(bases), slots_per_block), np.uint8)
+    slots = count * slots_per_block
+    places = np.empty(slots, np.uint64)  # each slot's place in `flat`, which saves a division
+    for block in range(count):
+        for slot in range(slots_per_block):
+            places[block * slots_per_block + slot] = block * len(bases) * slots_per_block + slot
+    for k in range(len(bases)):
+        flat = out.reshape(-1)[k * slots_per_block :]
+        at = start * slots_per_block + int((leads[k] + shift) * length)
+        at, done = at % length if wrap else at, 0
+        while done < slots and at < length:
+            span, first = min(slots - done, length - at), bases[k] + at
+            task, above = 0, len(keys)
+            while task < above:
+                middle = (task + above) >> 1
+                task, above = (middle + 1, above) if keys[middle] < first else (task, middle)
+            for key in keys[task:]:
+                if key >= first + span:
+                    break
+                flat[places[np.uint64(done + key - first)]] += 1
+            at, done = 0 if wrap else length, done + span
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class ArrivalTrace(Trace):
+    """Replays a log of tasks. Each arrives at the start of the slot that its time falls in.
+
+    Args:
+        times_s: Each task's time from the episode's start.
+        series: Each task's series (its device), from 0. None: all are in one.
+        num_series: Needed only if the last series have no task.
+        duration_s: The log's length. None: to the end of the last task's block.
+        at_end: ``"wrap"`` to the start, ``"stop"`` (no more tasks), or ``"error"``: refuse a
+            horizon that outlasts the log.
+        reuse, random_start, held_out, stretch, labels: As for `ChannelTrace`.
+    """
+
+    times_s: np.ndarray
+    series: np.ndarray | None = None
+    num_series: int | None = None
+    duration_s: float | None = None
+    at_end: str = "wrap"
+    reuse: bool = True
+    random_start: bool = False
+    _: KW_ONLY
+    held_out: float = 0.0
+    stretch: str = "training"
+    labels: tuple[str, ...] | None = field(default=None, compare=False)
+    config_field: ClassVar[str] = "arrival_source"
+    _log = ArrivalLog
+    _replay_options = ("duration_s", "at_end", "reuse", "random_start", "held_out")
+    _later_fields = ("held_out", "stretch", "labels")
+
+    def __post_init__(self) -> None:
+        times = frozen("times_s", self.times_s, 0.0, MAX_SECONDS)
+        given = freeze(np.zeros(times.shape, np.int64)) if self.series is None else self.series
+        series = frozen("series", given, 0, MAX_DEVICES - 1, np.int64)
+        whole = series.dtype == np.int64 or not (series % 1).any()
+        if times.ndim != 1 or not times.size or series.shape != times.shape or not whole:
+            raise ValueError(
+                "times_s must list one or more tasks, and series a whole number for each; "
+                f"got {checks.brief(self.times_s)} and {checks.brief(self.series)}"
+            )
+        series = series.astype(np.int64, copy=False)
+        if not _is_sorted(times, series):
+            order = np.lexsort((times, series))
+            times, series = times[order], series[order]
+        least = int(series[-1]) + 1
+        count = least if self.num_series is None else self.num_series
+        count = checks.whole("num_series", count, least, MAX_DEVICES)
+        vars(self).update(times_s=freeze(times), series=freeze(series), num_series=count)
+        if self.duration_s is not None:
+            shortest = float(np.nextafter(times.max(), np.inf))
+            duration = checks.number("duration_s", self.duration_s, shortest, MAX_SECONDS)
+            vars(self)["duration_s"] = duration
+        self._check_options(("wrap", "stop", "error"), count)
+
+    @classmethod
+    def from_csv(cls, path: Paths, **options: Any) -> Self:
+        """Read a task from each row, in any order, or as many as its `count_column` says.
+
+        `path` is a CSV or JSON Lines file, perhaps gzipped, or a list with one for each device.
+        A column is a name or a number from 1. docs/traces.md explains the `options`:
+
+        - time: `time_column`, `time_unit`, `time_format`, `start_s`, `end_s`
+        - counts: `count_column`, `interval_s`
+        - rows: `device_column`, `devices`, `where`
+        - text: `encoding`, `decimal`
+        - replay: `duration_s`, `at_end`, `reuse`, `random_start`, `held_out`
+        """
+        return cls._from_csv({"path": path, **options})
+
+    @property
+    def varies(self) -> bool:
+        """Whether episodes under different seeds differ."""
+        if not self.random_start or not self.held_out:
+            return self.random_start
+        middle = (1 - self.held_out) * (self.duration_s or self.times_s.max())
+        if self.stretch == HELD_OUT:
+            return bool(self.times_s.max() >= middle)
+        return bool(self.times_s.min() <= middle)
+
+    def _keys(self, config: Config) -> tuple[np.ndarray, int]:
+        """Each task's key, and the log's length in slots."""
+        seconds, n = config.slot_seconds, config.slots_per_block
+
+        def make() -> tuple[np.ndarray, int]:
+            if max(self.times_s.max(), self.duration_s or 0) / seconds > 1e13:
+                raise ValueError("the ArrivalTrace is over 1e13 slots long; raise slot_seconds")
+            last = int(self.times_s.max() / seconds + ON_THE_EDGE)
+            length = (last // n + 1) * n
+            if self.duration_s is not None:
+                length = max(int(np.ceil(self.duration_s / seconds - ON_THE_EDGE)), last + 1)
+            keys, series = np.empty(len(self.times_s), np.int64), np.asarray(self.series)
+            for part in slices(len(keys)):
+                keys[part] = self.times_s[part] / seconds + ON_THE_EDGE
+                keys[part] += series[part] * length
+            crowded = keys[MAX_ARRIVALS:] == keys[:-MAX_ARRIVALS]
+            if crowded.any():
+                raise ValueError(
+                    f"the ArrivalTrace has over {MAX_ARRIVALS} tasks for one device in the slot at "
+                    f"{self.times_s[crowded.argmax()]:g} s; lower slot_seconds"
+                )
+            return keys, length
+
+        return self._table((seconds, n), make)
+
+    def _stretch(self, config: Config) -> tuple[int, int]:
+        """Its first slot and its length. The stretches meet at the start of a block."""
+        length, n = self._keys(config)[1], config.slots_per_block
+        if not self.held_out:
+            return 0, length
+        if length <= n:
+            raise ValueError("held_out needs a log of over one block; remove it, or set duration_s")
+        middle = n * min(max(round((1 - self.held_out) * length / n), 1), (length - 1) // n)
+        return (middle, length - middle) if self.stretch == HELD_OUT else (0, middle)
+
+    def _seconds(self, config: Config) -> float:
+        return self._stretch(config)[1] * config.slot_seconds
+
+    def check(self, config: Config) -> None:
+        self._check_fit(config, self.num_series or 1, config.num_devices, self._seconds(config))
+
+    def _make_plan(self, config: Config) -> _Plan:
+        (keys, whole), (first, length) = self._keys(config), self._stretch(config)
+        own, leads = deal(config.num_devices, self.num_series or 1)
+        wrap = self.at_end == "wrap"
+        return _Plan(keys, own * whole + first, leads, length, config.slots_per_block, wrap)
+
+    def draw(
+        self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
+    ) -> tuple[np.ndarray, Any]:
+        shift = self._start(rng) if memory is None else memory
+        return _count(*self._plan(config), shift, start, count), shift
+
+    def _episode_tasks(self, config: Config) -> np.ndarray:
+        """Each device's tasks in an episode, of shape (starts, K), for some starts of all kinds."""
+        keys, bases, leads, length, n, wrap = self._make_plan(config)
+        starts = min(33, 10**5 // len(bases) + 1) if self.random_start else 1
+        shifts = np.arange(starts, dtype=np.int64)[:, None] / starts
+        first = ((leads + shifts) * length).astype(np.int64)
+
+        def before(slot: np.ndarray) -> np.ndarray:
+            laps, rest = np.divmod(slot, length) if wrap else (0, np.minimum(slot, length))
+            low, high = np.searchsorted(keys, (bases, bases + length))
+            return (
+                laps * (high - low).astype(np.float64) + np.searchsorted(keys, bases + rest) - low
+            )
+
+        return before(first + config.horizon * n) - before(first)
+
+    def _cautions(self, config: Config) -> list[str]:
+        tasks, episode = self._episode_tasks(config), config.horizon * block_seconds(config)
+        usual = float(np.median(tasks.sum(axis=1)))
+        if usual < min(_FEW_TASKS[0], _FEW_TASKS[1] * config.horizon) * config.num_devices:
+            return [
+                f"an episode of {episode:g} s gets {usual:.0f} task{'s' * (round(usual) != 1)} "
+                f"from {self._name()}; the log's tasks run from {self.times_s.min():g} s to "
+                f"{self.times_s.max():g} s, so check start_s, end_s and time_unit"
+            ]
+        count = self.num_series or 1
+        logged = np.diff(np.searchsorted(np.asarray(self.series), np.arange(count + 1))) > 0
+        idle = np.flatnonzero(logged[deal(config.num_devices, count)[0]] & ~tasks.any(axis=0))
+        if not idle.size or config.horizon * _FEW_TASKS[1] < 1:
+            return []
+        labels = self.device_labels(config.num_devices)
+        first = checks.brief(labels[idle[0]] if labels else idle[0])
+        return [
+            f"{idle.size} of {config.num_devices} devices, such as {first}, get no task from "
+            f"{self._name()} in an episode of {episode:g} s; check start_s and end_s"
+        ]
+
+
+def _is_sorted(times: np.ndarray, series: np.ndarray) -> bool:
+    for part in slices(len(times) - 1):
+        turns = series[1:][part] - series[:-1][part]
+        if ((turns < 0) | ((turns == 0) & (times[1:][part] < times[:-1][part]))).any():
+            return False
+    return True

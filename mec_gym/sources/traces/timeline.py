@@ -1,0 +1,120 @@
+"""Where each row of a channel trace lies in time, and the compiled look-up of the row in force."""
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from mec_gym.sources.logs.log import MAX_SECONDS
+from mec_gym.sources.logs.times import EvenTimes
+from mec_gym.util.jit import inline, jit
+
+
+class Stretches(NamedTuple):
+    """For each series or link: its rows, from `low` and before `high`, and the time they cover."""
+
+    low: np.ndarray
+    high: np.ndarray
+    begin: np.ndarray
+    length: np.ndarray
+
+    def pick(self, which: np.ndarray) -> "Stretches":
+        return Stretches(*(values[which] for values in self))
+
+
+class Timeline:
+    """`edges` has each row's start, counted from its series' first. Even rows need only a step."""
+
+    def __init__(
+        self, times: np.ndarray | EvenTimes, sizes: tuple[int, ...] | None, duration: float | None
+    ) -> None:
+        high = np.cumsum(sizes or (len(times),), dtype=np.int64)
+        low = np.append(0, high[:-1]).astype(np.int64)
+        self.edges = times
+        if isinstance(times, EvenTimes):
+            self.steps = np.array([times.step if len(times) > 1 else MAX_SECONDS])
+            last = np.array([times[-1]])
+        else:
+            if times[low].any():
+                self.edges = times = times - np.repeat(times[low], high - low)
+            last = times[high - 1]
+            self.steps = np.array(list(map(_median_step, np.split(times, high[:-1]))))
+        length = last + self.steps if duration is None else np.full(len(low), duration)
+        self.whole = Stretches(low, high, np.zeros(len(low)), length)
+
+    def split(self, held_out: float) -> tuple[Stretches, Stretches]:
+        """The training and held-out stretches. They meet at a row's start, so they share no row."""
+        low, high, begin, length = self.whole
+        rows = np.empty_like(low)
+        for series, target in enumerate((1 - held_out) * length):
+            first, last = low[series] + 1, high[series] - 1
+            row = bisect.bisect_left(self.edges, target, first, last)
+            rows[series] = row - (
+                row > first and target - self.edges[row - 1] < self.edges[row] - target
+            )
+        middle = np.array([self.edges[row] for row in rows])
+        return Stretches(low, rows, begin, middle), Stretches(rows, high, middle, length - middle)
+
+
+def _median_step(times: np.ndarray) -> float:
+    return float(np.median(np.diff(times), overwrite_input=True)) if len(times) > 1 else MAX_SECONDS
+
+
+@inline
+def _row_at(edges: np.ndarray, low: int, high: int, guess: int, time: float) -> int:
+    """The last row from `low` and before `high` that has started, searched outward from `guess`."""
+    left, right, reach = guess, guess + 1, 1
+    while left > low and edges[left] > time:
+        left, right, reach = max(left - reach, low), left, 2 * reach
+    while right < high and edges[right] <= time:
+        left, right, reach = right, min(right + reach, high), 2 * reach
+    while right - left > 1:
+        middle = (left + right) >> 1
+        left, right = (middle, right) if edges[middle] <= time else (left, middle)
+    return left
+
+
+@jit
+def look_up(
+    table: np.ndarray,
+    edges: np.ndarray,
+    step: float,
+    indices: np.ndarray,
+    reals: np.ndarray,
+    slots_per_block: int,
+    slot_seconds: float,
+    edge: float,
+    wrap: bool,
+    shift: float,
+    start: int,
+    count: int,
+) -> np.ndarray:
+    """Each link's entry of `table` in each block, over its divisor.
+
+    A link's `indices` are its column and its rows; its `reals` are the begin and length of its
+    stretch, the share of that at which it starts, and its divisor.
+    """
+    out = np.empty((count, len(indices)))
+    for link in range(len(indices)):
+        column, low, high = indices[link, 0], indices[link, 1], indices[link, 2]
+        begin, length, divisor = reals[link, 0], reals[link, 1], reals[link, 3]
+        lead, density = (reals[link, 2] + shift) * length, (high - low) / length
+        row, laps, since, until, value = low, 0.0, begin, begin, 0.0
+        for block in range(count):
+            time = ((start + block) * slots_per_block + edge) * slot_seconds + lead
+            if wrap and time - laps >= length:
+                laps = time - time % length
+            time = begin + max(time - laps, 0.0)
+            if not since <= time < until:
+                ahead = min(max(row + (time - since) * density, low), high - 1)
+                if step:
+                    row = int(min(max(time / step, low), high - 1))
+                    row += row + 1 < high and (row + 1) * step <= time
+                    row -= row > low and row * step > time
+                    since, until = row * step, (row + 1) * step
+                else:
+                    row = _row_at(edges, low, high, int(ahead), time)
+                    since, until = edges[row], edges[row + 1] if row + 1 < high else np.inf
+                value = table[row, column] / divisor
+            out[block, link] = value
+    return out
