@@ -16,6 +16,7 @@ from mec_gym.sources.table.table import Name, Table, check_name
 from mec_gym.util import checks
 
 MAX_TASKS = 2**25  # as many as the largest file has room for at a row each
+_SAMPLE = 10_000  # steps from each part of a long log
 
 
 @dataclass
@@ -193,8 +194,12 @@ class ArrivalLog(Log):
 
     def _interval(self, rows: _Rows) -> float:
         """The shortest step if all are multiples of it, as where empty intervals have no row."""
-        steps = np.concatenate([np.diff(rows.times[part][: 2**20]) for part in rows.parts()])
-        steps = steps[steps > 0]
+        found = [np.zeros(0)]
+        for times in (rows.times[part] for part in rows.parts()):
+            for part in slices(len(times) - 1):
+                steps = times[1:][part] - times[:-1][part]
+                found.append(steps[steps > 0][:_SAMPLE])
+        steps = np.concatenate(found)
         if not steps.size:
             raise ValueError(
                 f"{self.paths[0]} has one time for each device, which does not show how long an "
@@ -209,15 +214,15 @@ class ArrivalLog(Log):
     def _spread(self, rows: _Rows, interval: float) -> _Rows:
         """Each task goes in the middle of its equal share of the interval."""
         counts = np.zeros(0) if rows.counts is None else rows.counts
-        if counts.sum() > MAX_TASKS:
+        if (total := counts.sum(dtype=np.float64)) > MAX_TASKS:
             raise ValueError(
-                f"{self.paths[0]} counts {counts.sum():,.0f} tasks, and a trace can hold "
+                f"{self.paths[0]} counts {total:,.0f} tasks, and a trace can hold "
                 f"{MAX_TASKS:,}; pick a part with start_s and end_s"
             )
         sizes = np.array([counts[part].sum() for part in rows.parts()], np.int64)
         times, done = np.empty(sizes.sum()), 0
         for part in slices(len(counts)):
-            ends = counts[part].cumsum()
+            ends = counts[part].cumsum(dtype=np.float64)
             block = times[done : done + int(ends[-1])]
             for tasks in slices(len(block)):
                 index = tasks.start + np.arange(len(block[tasks]), dtype=np.float64)
@@ -235,4 +240,6 @@ def _counts(table: Table, name: Name, devices: Devices | None) -> np.ndarray:
             cause = "is no count; give a whole number of tasks, or 0"
             raise table.error(rows.start + int(bad.argmax()), name, cause)
     table.release(but=[])
+    if counts.max() < 2**16:  # This keeps a log of very short rows within the memory target.
+        counts = counts.astype(np.uint16)
     return devices.grouped(counts) if devices else counts

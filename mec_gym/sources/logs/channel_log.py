@@ -33,6 +33,7 @@ class _File:
     titles: list[str]  # of the columns
     rates: set[bool]  # whether the columns hold rates
     duration: float | None
+    matrix: np.ndarray | None = None  # the series side by side, if that is done already
 
 
 @dataclass
@@ -98,8 +99,9 @@ class ChannelLog(Log):
             reading.fields["labels"] = files[0].titles
         if len({file.duration for file in files}) == 1:  # Otherwise each keeps its own length.
             reading.fields["duration_s"] = files[0].duration
+        matrix = files[0].matrix
         del files
-        times, values = _join(series, reading)
+        times, values = _join(series, matrix, reading)
         reading.fields |= {"snr_db": None, "times_s": times}
         reading.fields["rate_mbps" if True in rates else "snr_db"] = values
         return reading
@@ -139,6 +141,12 @@ class ChannelLog(Log):
                 series.crop(span.start, self.end)
             gaps = self._fill(table, name, scale, column, labels, span, reading)
             self._report_gaps(table, name, gaps, absent, reading)
+            if len(self.columns) > 1 and len(column) == len(self.paths) == 1:
+                # Joining many columns only at the end would take twice their memory.
+                if file.matrix is None:
+                    file.matrix = np.empty((len(column[0].values), len(self.columns)))
+                file.matrix[:, len(file.series)] = column[0].values
+                column[0].values = file.matrix[:, len(file.series)]
             file.series.append(column)
         return file
 
@@ -180,7 +188,7 @@ class ChannelLog(Log):
             times = read.seconds
             del read
         for number in suspects:
-            if (row := mixed_row(table, number, times, devices)) is not None:
+            if (row := mixed_row(table, number, times)) is not None:
                 is_device = names.is_device(table.heading(number))
                 is_device = is_device and not devices and len(self.paths) == 1
                 fix = "give it as device_column, or " * is_device + "keep one value with where"
@@ -332,13 +340,15 @@ def _absent(values: np.ndarray) -> tuple[int, int]:
     return count, first
 
 
-def _join(series: list[Series], reading: Reading) -> tuple[Any, np.ndarray]:
+def _join(
+    series: list[Series], matrix: np.ndarray | None, reading: Reading
+) -> tuple[Any, np.ndarray]:
     """Side by side where the series share their times, and otherwise end to end."""
     first = series[0].times
     if all(s.times is first or _same_steps(s.times, first) for s in series):
         times = first if first[0] == 0 else np.asarray(first) - first[0]
-        values = series[0].values
-        if len(series) > 1:
+        values = series[0].values if matrix is None else matrix
+        if len(series) > 1 and matrix is None:
             values = np.column_stack([s.values for s in series])
     else:
         sizes = reading.fields["rows_per_series"] = [len(s.values) for s in series]

@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from mec_gym.core.config import MAX_DEVICES
+from mec_gym.sources.logs import names
 from mec_gym.sources.table.column import MISSING, CellError, slices
 from mec_gym.sources.table.table import Name, Table
 from mec_gym.util import checks
 
 _WHOLE = re.compile(r"0*([0-9]+)([.,]0*)?")
+_DECORATION = re.compile(r"\x1b\[[\d;]*m|^['*`]+|[.,;'*`]+$")  # colour codes, stray marks
 
 
 def label(text: object) -> str:
@@ -56,7 +58,7 @@ class Devices:
     def grouped(self, values: np.ndarray) -> np.ndarray:
         """The rows' values, series after series, each in the file's order."""
         sizes = self.sizes()
-        cursors, result = sizes.cumsum() - sizes, np.empty(sizes.sum())
+        cursors, result = sizes.cumsum() - sizes, np.empty(sizes.sum(), values.dtype)
         for part in slices(len(values)):  # One sort of the whole would need 16 bytes a row more.
             order = np.argsort(self.series[part], kind="stable")
             counts = np.bincount(self.series[part], minlength=len(sizes) + 1)[:-1]
@@ -105,6 +107,13 @@ def read_devices(
             f"{table.path} is not valid Unicode, and its devices are read as "
             f"{checks.brief(labels)}; if those names look wrong, give its encoding"
         )
+    bare: dict[str, str] = {}
+    for item, text in zip(order, () if chosen else labels, strict=False):
+        if (twin := bare.setdefault(_DECORATION.sub("", item) or item, text)) != text:
+            doubts.append(
+                f"{table.path} has the devices {checks.brief(twin)} and {checks.brief(text)}; "
+                "if they are one, correct the label"
+            )
     places = np.full(len(order) + 1, len(order), np.min_scalar_type(len(order)))
     places[[codes[item] for item in order]] = range(len(order))
     return Devices(places[series], labels)
@@ -118,12 +127,11 @@ def seats(labels: list[str]) -> list[int]:
     return list(range(len(labels)))
 
 
-def mixed_row(
-    table: Table, name: Name, times: np.ndarray | None, devices: Devices | None
-) -> int | None:
-    """The first row that shows a column to hold several series, and not one whose name changes.
+def mixed_row(table: Table, name: Name, times: np.ndarray | None) -> int | None:
+    """The first row that shows a column of devices or directions to hold several series.
 
-    Such a row returns to an earlier value, or has a new one at the time of the row above.
+    A lone device's name may change, as at a handover. So such a row returns to an earlier name,
+    or has a new one at the time of the row above.
     """
     codes: dict[str, int] = {}
 
@@ -136,6 +144,8 @@ def mixed_row(
         series = table.map(name, code_of, np.int32)
     except OverflowError:  # These name rows, and not devices.
         return None
+    if names.is_direction(table.heading(name)):  # Many directions are those of a compass.
+        return int((series == 1).argmax()) if 2 <= len(codes) <= 3 else None
     if len(codes) == table.rows and table.heading(name).strip().lower() == "id":
         return None
     for part in slices(table.rows - 1):
@@ -143,8 +153,6 @@ def mixed_row(
         mixed = below < above  # Codes rise in the order in which they first appear.
         if times is not None:
             mixed |= (below != above) & (times[1:][part] <= times[:-1][part])
-        if devices is not None:
-            mixed &= devices.series[1:][part] == devices.series[:-1][part]
         if (mixed := mixed & (above >= 0) & (below >= 0)).any():
             return part.start + int(mixed.argmax()) + 1
     return None

@@ -95,7 +95,7 @@ def _doubt_levels(
 
     def oddness(side: np.ndarray) -> tuple[int, bool, int]:
         usual = np.isin(np.abs(np.ceil(side - offset_db)), _USUAL_MARKERS).all()
-        return -len(side), usual, -counts[(side + MAX_GAIN_DB).astype(np.int64)].sum()
+        return -len(side), bool(usual), -counts[(side + MAX_GAIN_DB).astype(np.int64)].sum()
 
     steps = np.diff(levels)
     odd = levels[:0]

@@ -29,12 +29,12 @@ _RATE = re.compile(r"(?<![a-z])([kmg]?) ?(?:bps|bit ?s|bitps|b s|bits? per sec(?
 def _words(name: str) -> list[str]:
     """``sinrLinear`` and ``time (ms)`` are two words each."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W_]+", re.sub(r"\bd B", "dB", name.replace("_", " ")).casefold())
+    return re.findall(r"[^\W_]+", re.sub(r"d B(?=m?\b)", " dB", name.replace("_", " ")).casefold())
 
 
 def time_unit(name: str) -> str | None:
     """Only the last word counts: ``ms_time`` may be a mobile station's."""
-    last = re.sub("^(time|timestamp|epoch|unix)", "", "".join(_words(name)[-1:]))
+    last = re.sub("^(timestamp|time|epoch|unix)(?!s$)", "", "".join(_words(name)[-1:]))
     if _words(name)[-2:-1] in (["milli"], ["micro"], ["nano"]):
         last = "".join(_words(name)[-2:])
     return next((unit for unit, form in _TIME_UNITS.items() if re.fullmatch(form, last)), None)

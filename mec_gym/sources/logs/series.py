@@ -97,7 +97,7 @@ class Series:
 
     def cover(self, first: float, last: float, step: float) -> None:
         """Reach over the whole log. A device's time before and after its own rows is a gap."""
-        slack = 3 * step  # Devices take turns to report.
+        slack = 3 * step or math.inf  # Devices take turns to report, and a lone row is constant.
         if self.times[-1] < last - slack:
             self._add_gaps(len(self.values), self.times[-1] + step)
         if self.times[0] > first + slack:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_PIECE = 2**18  # bytes
+_PIECE = 2**17  # bytes of text, or entries of an array
 _MEMO = 2**18  # entries
 MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none"}
 
@@ -82,7 +82,8 @@ class Column:
         return self.text.count(b"\0", 0, position)
 
     def map(self, function: Callable[[str], Any], dtype: type) -> np.ndarray:
-        memo, values = Memo(function), np.empty(self.rows, dtype)
+        memo = Memo(function)
+        values: np.ndarray = np.empty(self.rows, dtype)
         for rows, piece in self.pieces():
             values[rows] = memo.convert(split(piece), dtype, range(rows.start, rows.stop))
         return values

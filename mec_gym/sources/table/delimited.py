@@ -20,14 +20,14 @@ _FEW = 4  # So many columns each get room for the whole file, which saves a pass
 @inline
 def _is_space(text: np.ndarray, at: int, size: int) -> bool:
     """Whether `size` bytes are one character of white space, such as a no-break space."""
-    code = 0
+    code = np.int64(0)
     for i in range(at, at + size):
         code = code << 8 | np.int64(text[i])
     if size == 1:
-        return code == _SPACE or 9 <= code <= 13
+        return bool(code == _SPACE or 9 <= code <= 13)
     if size == 2:
-        return code == 0xC2A0
-    return 0xE28080 <= code <= 0xE2808A or code == 0xE280AF or code == 0xE38080
+        return bool(code == 0xC2A0)
+    return bool(0xE28080 <= code <= 0xE2808A or code == 0xE280AF or code == 0xE38080)
 
 
 @jit

@@ -60,7 +60,10 @@ def _as_header(row: Header) -> Header:
 
 
 def _is_data(row: Header) -> bool:
-    return not re.match("[#%]( |$)", row.cells[0]) and any(map(_VALUE.fullmatch, row.cells))
+    if re.match("[#%]( |$)", row.cells[0]):
+        return False
+    words = " ".join(row.cells).split()  # A row with the wrong delimiter is not a title.
+    return any(map(_VALUE.fullmatch, row.cells)) or all(map(_VALUE.fullmatch, words))
 
 
 def by_names(data: bytes, names: Sequence[str], optional: Sequence[str]) -> Header | None:
@@ -95,8 +98,10 @@ def by_shape(data: bytes, decimal: str | None) -> Header | None:
     best: tuple[tuple[int, int], list[Header], int] | None = None
     for rank, delimiter in enumerate(";\t| ,"):
         rows = list(_lines(data, delimiter, 2 * _HEADER_LINES))
-        widths = Counter(len(row.cells) for row in rows if _is_data(row))
-        if not widths:
+        counted = list(filter(_is_data, rows))
+        if delimiter == " " and best and best[2] > 1:  # A title such as "Drive 5" is no reason.
+            counted = [row for row in counted if _VALUE.fullmatch(row.cells[0])]
+        if not (widths := Counter(len(row.cells) for row in counted)):
             continue
         width, count = max(widths.items(), key=lambda item: item[::-1])
         if delimiter == " " and not all(_spaces_divide(r) for r in rows[-3:] if _is_data(r)):
@@ -118,10 +123,12 @@ def by_shape(data: bytes, decimal: str | None) -> Header | None:
     first = next(
         i
         for i, row in enumerate(rows)
-        if _is_data(row) and (len(row.cells) >= width or _VALUE.fullmatch(row.cells[0]))
+        if _is_data(row) and (len(row.cells) >= width or _VALUE.match(row.cells[0]))
     )
     filled = len(_as_header(rows[first]).cells)
-    while first and all(cell.lower() in MISSING for cell in rows[first - 1].cells):
+    while first and any(cell.lower() in MISSING for cell in rows[first - 1].cells if cell):
+        if len(rows[first - 1].cells) != width:
+            break
         first -= 1
     for row in map(_as_header, reversed(rows[:first])):
         if filled <= len(row.cells) <= width and not _is_data(row):

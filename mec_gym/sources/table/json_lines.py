@@ -13,12 +13,13 @@ from mec_gym.sources.table.column import Column, LineError
 from mec_gym.sources.table.header import Header
 
 _KEY_LINES = 1000  # The keys are collected from this many.
+_EMPTY = re.compile(rb"^[ \t]*(\n|#|//)|^[ \t]+\Z", re.MULTILINE)  # or a comment
 # Numbers stay text, so that they are read and checked as a CSV file's are.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
 
 
 def is_json(data: bytes) -> bool:
-    return re.match(rb'\s*(\[\s*)?\{\s*["}]', data) is not None
+    return re.match(rb'\s*+((#|//).*\s*+)*+(\[\s*)?\{\s*["}]', data) is not None
 
 
 def _object(content: bytes, line: int) -> dict[str, Any]:
@@ -39,9 +40,9 @@ def _batches(data: bytes) -> Iterator[tuple[np.ndarray, list[dict[str, Any]]]]:
     while lines := file.readlines(2**16):
         numbers = np.arange(first, first + len(lines), dtype=np.int64)
         first += len(lines)
-        if any(map(bytes.isspace, lines)):
-            numbers = numbers[[not line.isspace() for line in lines]]
-            lines = [line for line in lines if not line.isspace()]
+        if _EMPTY.search(b"".join(lines)):
+            filled = [not _EMPTY.match(line) for line in lines]
+            numbers, lines = numbers[filled], list(itertools.compress(lines, filled))
         try:  # One call for many lines is several times as fast.
             objects = _decode(f"[{b','.join(lines).decode()}]")
         except (ValueError, RecursionError):

@@ -54,7 +54,7 @@ def _parse(text: np.ndarray, mark: int, group: int, out: np.ndarray) -> None:
             at += text[at] == _MINUS or text[at] == _PLUS
             valid, exponent = valid and text[at] != 0, 0
             while _ZERO <= text[at] <= _NINE:
-                exponent = min(10 * exponent + np.int64(text[at]) - _ZERO, 10**9)
+                exponent = min(10 * exponent + int(text[at] - _ZERO), 10**9)
                 at += 1
             scale += direction * exponent
         if not (valid and digits and text[at] == 0):

@@ -17,7 +17,7 @@ _FEW_TASKS = (5, 0.005)  # A device has next to none below both: in an episode, 
 
 
 class _Plan(NamedTuple):
-    """The first arguments of `_count`."""
+    """The last arguments of `_count`."""
 
     keys: np.ndarray  # sorted: each task's series times the log's length, plus its slot
     bases: np.ndarray  # for each device, the key at which its stretch begins
@@ -29,15 +29,15 @@ class _Plan(NamedTuple):
 
 @jit
 def _count(
+    shift: float,
+    start: int,
+    count: int,
     keys: np.ndarray,
     bases: np.ndarray,
     leads: np.ndarray,
     length: int,
     slots_per_block: int,
     wrap: bool,
-    shift: float,
-    start: int,
-    count: int,
 ) -> np.ndarray:
     out = np.zeros((count, len(bases), slots_per_block), np.uint8)
     slots = count * slots_per_block
@@ -193,7 +193,7 @@ class ArrivalTrace(Trace):
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
         shift = self._start(rng) if memory is None else memory
-        return _count(*self._plan(config), shift, start, count), shift
+        return _count(shift, start, count, *self._plan(config)), shift
 
     def _episode_tasks(self, config: Config) -> np.ndarray:
         """Each device's tasks in an episode, of shape (starts, K), for some starts of all kinds."""
@@ -221,7 +221,10 @@ class ArrivalTrace(Trace):
                 f"{self.times_s.max():g} s, so check start_s, end_s and time_unit"
             ]
         count = self.num_series or 1
-        logged = np.diff(np.searchsorted(np.asarray(self.series), np.arange(count + 1))) > 0
+        logged = (
+            np.diff(np.searchsorted(np.asarray(self.series), np.arange(count + 1, dtype=np.int64)))
+            > 0
+        )
         idle = np.flatnonzero(logged[deal(config.num_devices, count)[0]] & ~tasks.any(axis=0))
         if not idle.size or config.horizon * _FEW_TASKS[1] < 1:
             return []

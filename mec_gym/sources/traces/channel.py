@@ -22,7 +22,7 @@ _LONG_ROW = (0.1, 0.5)  # shares of an episode: for the median row, and for the 
 
 
 class _Plan(NamedTuple):
-    arguments: tuple[Any, ...]  # the first ones of `look_up`
+    arguments: tuple[Any, ...]  # the last ones of `look_up`
     shape: tuple[int, ...]
     rate_scale: np.ndarray | None  # the gain per watt for each unit of expm1(nats)
 
@@ -240,7 +240,7 @@ class ChannelTrace(Trace):
     ) -> tuple[np.ndarray, Any]:
         arguments, shape, rate_scale = self._plan(config)
         shift = self._start(rng) if memory is None else memory
-        gains = look_up(*arguments, shift, start, count)
+        gains = look_up(shift, start, count, *arguments)
         if rate_scale is not None:
             gains = np.expm1(np.minimum(gains, _MAX_NATS, out=gains), out=gains) * rate_scale
         if self.fading:

@@ -36,10 +36,12 @@ class Timeline:
             last = np.array([times[-1]])
         else:
             if times[low].any():
-                self.edges = times = times - np.repeat(times[low], high - low)
-            last = times[high - 1]
-            self.steps = np.array(list(map(_median_step, np.split(times, high[:-1]))))
+                self.edges = times - np.repeat(times[low], high - low)
+            edges = np.asarray(self.edges)
+            last = edges[high - 1]
+            self.steps = np.array(list(map(_median_step, np.split(edges, high[:-1]))))
         length = last + self.steps if duration is None else np.full(len(low), duration)
+        length = np.maximum(length, np.nextafter(last, np.inf))  # A tiny step is lost in rounding.
         self.whole = Stretches(low, high, np.zeros(len(low)), length)
 
     def split(self, held_out: float) -> tuple[Stretches, Stretches]:
@@ -76,6 +78,9 @@ def _row_at(edges: np.ndarray, low: int, high: int, guess: int, time: float) -> 
 
 @jit
 def look_up(
+    shift: float,
+    start: int,
+    count: int,
     table: np.ndarray,
     edges: np.ndarray,
     step: float,
@@ -85,9 +90,6 @@ def look_up(
     slot_seconds: float,
     edge: float,
     wrap: bool,
-    shift: float,
-    start: int,
-    count: int,
 ) -> np.ndarray:
     """Each link's entry of `table` in each block, over its divisor.
 
@@ -106,14 +108,15 @@ def look_up(
                 laps = time - time % length
             time = begin + max(time - laps, 0.0)
             if not since <= time < until:
-                ahead = min(max(row + (time - since) * density, low), high - 1)
                 if step:
                     row = int(min(max(time / step, low), high - 1))
                     row += row + 1 < high and (row + 1) * step <= time
                     row -= row > low and row * step > time
                     since, until = row * step, (row + 1) * step
                 else:
-                    row = _row_at(edges, low, high, int(ahead), time)
+                    ahead = row + (time - since) * density  # NaN if the rows have next to no length
+                    guess = int(min(ahead, high - 1)) if ahead > low else low
+                    row = _row_at(edges, low, high, guess, time)
                     since, until = edges[row], edges[row + 1] if row + 1 < high else np.inf
                 value = table[row, column] / divisor
             out[block, link] = value
