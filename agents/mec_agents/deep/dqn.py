@@ -20,6 +20,7 @@ class DqnSettings(AnnealedSettings):
     exploration_share: float = setting(0.3, 1e-9, 1.0)  # of the budget, over which epsilon falls
     final_epsilon: float = setting(0.05, 0.0, 1.0)
     target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
+    return_blocks: int = setting(1, 1, 1000)  # of rewards in a target: SB3's n_steps
     num_envs: int = setting(128, 1, 2**20)
     updates: int = setting(1, 1, 1000)  # after each step of all the environments
     batch_size: int = setting(256, 1, 2**20)
@@ -63,6 +64,7 @@ class DqnAgent(DeepAgent):
             learning_starts=own.warm_up,
             batch_size=own.batch_size,
             gamma=own.discount,
+            n_steps=own.return_blocks,
             tau=own.target_rate,
             train_freq=1,
             gradient_steps=own.updates,

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from gymnasium.spaces import MultiDiscrete
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv
 
 from mec_agents.core.agent import Callback, setting
 from mec_agents.deep.base import AnnealedSettings, DeepAgent
+from mec_agents.deep.categorical import JointCategorical
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class PpoAgent(DeepAgent):
 
     def _make_model(self, envs: VecEnv) -> PPO:
         own = self.settings
-        return PPO(
+        model = PPO(
             "MlpPolicy",
             envs,
             learning_rate=own.learning_rate,
@@ -51,3 +53,6 @@ class PpoAgent(DeepAgent):
             policy_kwargs=self._network() | {"log_std_init": own.log_std_init},
             device="cpu",
         )
+        if isinstance(envs.action_space, MultiDiscrete):
+            model.policy.action_dist = JointCategorical(envs.action_space.nvec.tolist())
+        return model

@@ -8,17 +8,19 @@ import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecEnv
 
-from mec_agents.core.agent import setting
+from mec_agents.core.agent import Callback, setting
 from mec_agents.core.archive import Archive
-from mec_agents.deep.base import DeepAgent, DeepSettings
+from mec_agents.deep.base import AnnealedSettings, DeepAgent
 
 
 @dataclass(frozen=True)
-class SacSettings(DeepSettings):
+class SacSettings(AnnealedSettings):
+    anneal: bool = False  # False: the learning rate does not fall
     discount: float = setting(0.99, 0.0, 1.0)  # the learner's own, not the configuration's
     learning_rate: float = setting(1e-3, 1e-9, 1.0)
     initial_entropy_weight: float = setting(0.005, 1e-9, 100.0)
     target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
+    return_blocks: int = setting(1, 1, 1000)  # of rewards in a target: SB3's n_steps
     num_envs: int = setting(64, 1, 2**20)
     updates: int = setting(1, 1, 1000)  # after each step of all the environments
     batch_size: int = setting(512, 1, 2**20)
@@ -44,12 +46,18 @@ class SacAgent(DeepAgent):
             learning_starts=own.warm_up,
             batch_size=own.batch_size,
             gamma=own.discount,
+            n_steps=own.return_blocks,
             tau=own.target_rate,
             gradient_steps=own.updates,
             ent_coef=f"auto_{own.initial_entropy_weight}",
             policy_kwargs=self._network(),
             device="cpu",
         )
+
+    def train(self, steps: int, callback: Callback) -> None:
+        if self.settings.anneal:
+            self._anneal(steps)
+        super().train(steps, callback)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return super().arrays() | {"log_entropy_weight": self.model.log_ent_coef.detach().numpy()}

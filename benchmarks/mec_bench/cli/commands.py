@@ -14,6 +14,7 @@ import mec_bench
 from mec_agents import Agent
 from mec_agents.registry import agent_class, compared, is_deep, names
 from mec_bench.cli import profile as profile_command
+from mec_bench.cli import trace as trace_command
 from mec_bench.evaluation.estimates import with_interval
 from mec_bench.evaluation.origin import check_agent
 from mec_bench.output.console import note, print_table, progress_bars
@@ -261,6 +262,10 @@ def tune(args: Namespace) -> None:
 
 def profile(args: Namespace) -> None:
     profile_command.run(args)
+
+
+def trace(args: Namespace) -> None:
+    trace_command.run(args)
 
 
 def speed(args: Namespace) -> None:

@@ -116,13 +116,16 @@ def _of_other_code(
     stored = store.jobs()
     if {job.config for job in stored.values()} != set(bound_keys):
         raise store.refusal()
+    exact = {run.key for run in asked} & set(stored)  # A looser match must not replace these.
     labels, held, missing = {run.config: run.labels for run in asked}, [], []
     done: dict[str, Result] = {}
     answered = set()
     for key, job in stored.items():
         keys = [bound_keys[job.config]]
         if isinstance(job, Run):
-            twins = [run for run in asked if job.answers(run)]
+            twins = [
+                run for run in asked if (run.key == key if run.key in exact else job.answers(run))
+            ]
             held.append(replace(job, labels=twins[0].labels if twins else labels[job.config]))
             answered |= {run.key for run in twins}
             keys = [run.key for run in [job, *twins]]
@@ -130,7 +133,9 @@ def _of_other_code(
             missing.append(job.title)
         else:
             done |= dict.fromkeys(keys, result)
-    if command != store.command and not len(held) == len(answered) == len({r.key for r in asked}):
+    # The same command may stand for other agents now, but not for other settings.
+    repeated = command == store.command and all(run.has_usual_settings for run in asked)
+    if not repeated and not len(held) == len(answered) == len({r.key for r in asked}):
         raise store.refusal()
     note(
         f"Opening {store.folder}, made by mec-gym {store.made_by}: "

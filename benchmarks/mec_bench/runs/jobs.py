@@ -127,11 +127,14 @@ class Run(Job):
         if any(getattr(self, name) != getattr(request, name) for name in named):
             return False
         plain = Run.plan(request.config, request.agent, request.seed)
-        usual = Run.plan(request.config, request.agent, request.seed, request.steps).settings
-        return request.steps in (self.steps, plain.steps) and all(
-            value in (usual[name], self.settings.get(name))
-            for name, value in request.settings.items()
+        same = all(
+            request.settings.get(name, value) == value for name, value in self.settings.items()
         )
+        return request.steps in (self.steps, plain.steps) and (same or request.has_usual_settings)
+
+    @property
+    def has_usual_settings(self) -> bool:
+        return self.settings == Run.plan(self.config, self.agent, self.seed, self.steps).settings
 
     @property
     def title(self) -> str:

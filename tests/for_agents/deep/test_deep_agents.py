@@ -3,11 +3,13 @@ import random
 import numpy as np
 import pytest
 import torch
+from stable_baselines3.common.distributions import MultiCategoricalDistribution
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 import mec_agents
 from helpers import SMALL, central, cost_of
+from mec_agents.deep.categorical import JointCategorical
 from mec_gym import MecConfig
 
 SEEN = np.random.default_rng(0).uniform(-1, 1, (20, 33))
@@ -31,7 +33,7 @@ def small(name, config=None, seed=0):
 )
 def test_they_learn_to_beat_computing_locally(name, steps):
     config = MecConfig(num_devices=1, mean_gain_db=75)
-    settings = {} if "sac" in name else {"budget": steps}
+    settings = {"budget": steps}
     agent = mec_agents.make(name, config, **settings)
     local = cost_of(mec_agents.make("local", config).learn())
     before, after = cost_of(agent), cost_of(agent.learn(steps))
@@ -95,3 +97,19 @@ def test_the_learning_rate_does_not_depend_on_how_training_is_divided():
     pieces, whole = (mec_agents.make("ppo", budget=512, **SMALL["ppo"]) for _ in range(2))
     assert rates(pieces, [128] * 6) == pytest.approx([1, 0.755, 0.51, 0.265, 0.02, 0.02])
     assert rates(whole, [512]) == pytest.approx([0.265])
+
+
+def test_the_joint_distribution_is_sb3s():
+    torch.manual_seed(0)
+    logits = torch.randn(1, 9).expand(20_000, 9)
+    ours, theirs = (
+        kind([4, 2, 3]).proba_distribution(logits)
+        for kind in (JointCategorical, MultiCategoricalDistribution)
+    )
+    actions = ours.sample()
+    assert torch.allclose(ours.log_prob(actions), theirs.log_prob(actions), atol=1e-6)
+    assert torch.allclose(ours.entropy(), theirs.entropy())
+    assert torch.equal(ours.mode(), theirs.mode())
+    assert torch.allclose(
+        actions[:, 2].bincount() / 20_000, theirs.distribution[2].probs[0], atol=0.015
+    )

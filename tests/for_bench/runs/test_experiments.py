@@ -155,3 +155,13 @@ def test_a_worker_with_other_code_refuses(monkeypatch):
     task = backends._node_task()
     monkeypatch.setattr("mec_gym.__version__", "0.1.0")
     assert "its Ray node has mec-gym 0.1.0" in task(b"")
+
+
+def test_a_folder_of_other_code_keeps_its_runs_of_different_settings_apart(tmp_path, monkeypatch):
+    config, launch = MecConfig(horizon=5), Launch(tmp_path, workers=1)
+    runs = [Run.plan(config, "local", 0, 2, {"step_size": size}) for size in (0.5, 0.01)]
+    first = list(run_experiment("test", runs, [], launch).of(runs))
+    monkeypatch.setattr(store, "code", lambda: "9.0+new")
+    again = run_experiment("test", runs, [], launch)
+    assert [result["costs"] for _, result in again.of(runs)] == [own["costs"] for _, own in first]
+    again.finish()

@@ -160,7 +160,7 @@ class Servers(Config):
     horizon: int = 10
     max_power_w: tuple = (1.0, 0.5)
     snr_gap: float = 2.0
-    per_device_ranges = {"max_power_w": (0, 9)}  # noqa: RUF012
+    per_device_ranges = {"max_power_w": (0, 9)}
     gain_shape = (2, 3)
 
     def bandwidths(self):

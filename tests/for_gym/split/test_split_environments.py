@@ -33,6 +33,8 @@ def test_the_checkers_pass_without_warnings(scenario, form, monkeypatch):
         pettingzoo.test.parallel_api_test(mec_gym.parallel_env(**options), 50)
         pettingzoo.test.parallel_seed_test(lambda: mec_gym.parallel_env(**options), 20)
         pettingzoo.test.state_test(mec_gym.env(**options), mec_gym.parallel_env(**options))
+        # The AEC checker advises against any MultiDiscrete action.
+        warnings.filterwarnings("ignore", "Action space for each agent probably should be")
         pettingzoo.test.api_test(mec_gym.env(**options), 50)
 
 
