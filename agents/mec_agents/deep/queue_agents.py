@@ -46,14 +46,14 @@ class Sac(SacAgent):
 
 class PpoPlan(PpoAgent):
     name = "ppo-plan"
-    form, samples = "plan", 4_000_000
-    defaults = {"episode_blocks": 200}
+    form, samples = "plan", 2_000_000
+    defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.9, "width": 64}
 
 
 class SacPlan(SacAgent):
     name = "sac-plan"
-    form, samples = "plan", 1_200_000
-    defaults = {"episode_blocks": 200}
+    form, samples = "plan", 1_000_000
+    defaults = {"anneal": True}
 
 
 class IppoPlan(PpoAgent):

@@ -1,29 +1,59 @@
 """The deep agents of the split model. Their defaults come from ``mec-gym tune``."""
 
-from mec_agents.deep.dqn import DqnAgent
-from mec_agents.deep.ppo import PpoAgent
+from dataclasses import dataclass
+
+from stable_baselines3.common.vec_env import VecEnv
+
+from mec_agents.core.agent import setting
+from mec_agents.deep.base import DeepAgent
+from mec_agents.deep.dqn import DqnAgent, DqnSettings
+from mec_agents.deep.ppo import PpoAgent, PpoSettings
 from mec_agents.deep.sac import SacAgent
+from mec_agents.deep.team_reward import TeamReward
+from mec_gym.core.config import Config
+
+_COMMON = {"episode_blocks": 200, "width": 64, "relu": True}
+_PPO = _COMMON | {"gae_lambda": 0.8, "minibatches": 8}
+# A task's cost comes in over the steps until its deadline.
+_OFF_POLICY = _COMMON | {"return_blocks": 5, "batch_size": 256, "buffer_size": 100_000}
 
 
 class Ppo(PpoAgent):
     name = "ppo"
-    samples = 500_000
-    defaults = {"episode_blocks": 200}
+    samples = 800_000
+    defaults = _PPO | {"num_envs": 128, "entropy_weight": 0.001}
 
 
 class Sac(SacAgent):
     name = "sac"
     form, samples = "continuous", 200_000
-    defaults = {"episode_blocks": 200}
+    defaults = _OFF_POLICY | {"anneal": True, "buffer_size": 50_000}
 
 
-class Ippo(PpoAgent):
+@dataclass(frozen=True)
+class IppoSettings(PpoSettings):
+    team_share: float = setting(0.0, 0.0, 1.0)  # as in `TeamReward`
+
+
+@dataclass(frozen=True)
+class SharedDqnSettings(DqnSettings):
+    team_share: float = setting(0.0, 0.0, 1.0)
+
+
+class _Shared(DeepAgent):
+    def _make_envs(self, config: Config) -> VecEnv:
+        return TeamReward(super()._make_envs(config), config.num_devices, self.settings.team_share)
+
+
+class Ippo(_Shared, PpoAgent):
     name = "ippo"
-    shared, samples = True, 2_000_000
-    defaults = {"episode_blocks": 200}
+    settings_type = IppoSettings
+    shared, samples = True, 4_000_000
+    defaults = _PPO | {"entropy_weight": 0.01}
 
 
-class Dqn(DqnAgent):
+class Dqn(_Shared, DqnAgent):
     name = "dqn"
-    samples = 2_000_000
-    defaults = {"episode_blocks": 200}
+    settings_type = SharedDqnSettings
+    samples = 3_000_000
+    defaults = _OFF_POLICY | {"num_envs": 256}

@@ -44,7 +44,7 @@ def _climb(ladders: dict[str, tuple[Any, ...]], *start: Any, steps: int | None =
 
 _QUEUES = {
     "ppo-plan": _climb(_PPO, 3e-3, 0.8, 0.98, 16, 64, steps=1_500_000),
-    "sac-plan": _climb(_OFF_POLICY, 3e-3, 0.98, 0.02, 256, 64, steps=400_000),
+    "sac-plan": _climb(_OFF_POLICY, 1e-3, 0.95, 0.08, 256, 128, steps=600_000),
     "ippo-plan": _climb(_PPO, 3e-3, 0.6, 0.98, 8, 64),
     "dqn": _climb(_OFF_POLICY, 3e-3, 0.98, 0.02, 256, 64),
     "paper-q": Search(
@@ -100,4 +100,12 @@ _QUEUES = {
 }
 
 
-SEARCHES = {"queues": _QUEUES}
+_CENTRAL = {"learning_rate": _RATES, "discount": _DISCOUNTS}
+_SHARED = _CENTRAL | {"team_share": (0.0, 0.1, 0.3, 0.6, 1.0)}
+_SPLIT = {  # each on half of its standard budget
+    "ppo": _climb(_CENTRAL, 1e-3, 0.8, steps=400_000),
+    "sac": _climb(_CENTRAL, 1e-3, 0.8, steps=100_000),
+    "ippo": _climb(_SHARED, 3e-3, 0.8, 0.3, steps=125_000),
+    "dqn": _climb(_SHARED, 1e-3, 0.8, 0.3, steps=94_000),
+}
+SEARCHES = {"queues": _QUEUES, "split": _SPLIT}
