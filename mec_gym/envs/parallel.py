@@ -1,6 +1,8 @@
 """The PettingZoo environments: an agent for each device, and one for a server that acts."""
 
 import copy
+import sys
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from os import PathLike
@@ -196,4 +198,12 @@ def parallel_env(config: Config | None = None, **options: Any) -> MecParallelEnv
 
 def env(config: Config | None = None, **options: Any) -> AECEnv:
     """The AEC form of `parallel_env`: the devices act in turn, then the server, then time moves."""
+    if "tianshou" in sys.modules:
+        warnings.warn(
+            "Tianshou credits an agent only with the rewards of its own turn, and here all rewards "
+            "come on the last agent's, so the others see zero. Give its learners an "
+            "n_step_return_horizon of the number of agents, or use MecPlan-v0; "
+            "see docs/learners.md",
+            stacklevel=2,
+        )
     return _MecAECEnv(MecParallelEnv(config, **options))

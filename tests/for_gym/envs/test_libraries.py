@@ -1,6 +1,8 @@
 """What other libraries do to an environment."""
 
 import pickle
+import sys
+import types
 
 import gymnasium
 import numpy as np
@@ -40,6 +42,48 @@ def test_pickled_copies_finish_the_episode_alike_and_then_differ():
     for _ in range(3):
         assert len({repr(own.step(action)) for own in copies}) == 1
     assert len({repr(own.reset()) for own in copies}) == 3
+
+
+@pytest.mark.parametrize("actions", ["rates", "plan", "discrete"])
+def test_squeezed_actions_do_the_same(actions):
+    """AgileRL squeezes each action, so the server's has the shape ()."""
+    plain, squeezed = (mec_gym.parallel_env(actions=actions) for _ in range(2))
+    plain.reset(seed=0)
+    squeezed.reset(seed=0)
+    for _ in range(3):
+        action = {name: space.sample() for name, space in plain.action_spaces.items()}
+        flat = {name: np.array(own).squeeze() for name, own in action.items()}
+        assert repr(squeezed.step(flat)) == repr(plain.step(action))
+
+
+def test_the_aec_form_warns_users_of_tianshou(monkeypatch, recwarn):
+    monkeypatch.delitem(sys.modules, "tianshou", raising=False)
+    mec_gym.env()
+    monkeypatch.setitem(sys.modules, "tianshou", types.ModuleType("tianshou"))
+    mec_gym.parallel_env()
+    assert not recwarn
+    with pytest.warns(UserWarning, match="n_step_return_horizon"):
+        mec_gym.env()
+
+
+def test_a_round_of_turns_from_any_agent_holds_its_reward_once_and_ends_at_its_next_turn():
+    """The recipe for Tianshou, which reads `rewards` after every turn, rests on this."""
+    turns, team = (
+        make(actions="discrete", devices_only=True) for make in (mec_gym.env, mec_gym.parallel_env)
+    )
+    turns.reset(seed=0)
+    team.reset(seed=0)
+    names, log = team.possible_agents, []
+    for _ in range(4 * len(names)):
+        log.append({"turn": turns.agent_selection})
+        turns.step(7)
+        log[-1] |= turns.rewards
+    for block in range(3):
+        rewards = team.step(dict.fromkeys(names, 7))[1]
+        for first, name in enumerate(names, block * len(names)):
+            assert log[first]["turn"] == log[first + len(names)]["turn"] == name
+            assert sum(entry[name] for entry in log[first:][: len(names)]) == rewards[name]
+    assert any(rewards.values())
 
 
 @pytest.mark.parametrize("make", [central, mec_gym.parallel_env, mec_gym.MecVectorEnv])
