@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
+INSTALL_EXAMPLES := .venv-examples/bin/python -m pip install --disable-pip-version-check --no-compile
 
-.PHONY: compare test install
+.PHONY: compare test install examples
 
 compare: .venv/.installed
 	$(BIN)/mec-gym compare
@@ -16,6 +17,10 @@ test: install
 
 install: .venv/.installed-dev
 
+# RLlib goes through sets of agents' names, so its results repeat only with a fixed hash seed.
+examples: .venv-examples/.installed
+	for example in examples/*.py; do PYTHONHASHSEED=0 .venv-examples/bin/python $$example || exit; done
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -27,4 +32,11 @@ $(BIN)/python:
 
 .venv/.installed-dev: .venv/.installed
 	$(INSTALL) --editable '.[sb3,onnx,ray,render,dev]'
+	touch $@
+
+# The examples have an environment of their own, as RLlib needs an older Gymnasium than the tests'.
+.venv-examples/.installed: pyproject.toml examples/requirements.txt
+	$(PYTHON) -m venv .venv-examples
+	$(INSTALL_EXAMPLES) torch==2.13.0
+	$(INSTALL_EXAMPLES) --requirement examples/requirements.txt --editable .
 	touch $@
