@@ -10,8 +10,10 @@ import numpy as np
 from mec_gym.core.config import MAX_ARRIVALS, SOURCE_FIELDS, Config
 from mec_gym.util import checks
 from mec_gym.util.copies import OwnsArrays
+from mec_gym.util.jit import jit
 
 GAIN_LIMITS = (1e-60, 1e60)  # A source's gains are clipped to these, so that 1/h stays finite.
+PADDING = 3  # unused rows of `ahead`, which keep the environments out of each other's cache sets
 
 
 def chunk_blocks(config: Config) -> int:
@@ -39,10 +41,11 @@ class Feed(OwnsArrays):
             config.gain_shape if self._gains else (config.num_devices, config.slots_per_block)
         )
         self._chunk = 0 if self.source is None else chunk_blocks(config)
-        shape = (num_envs, self._chunk, int(np.prod(self._shape)))
+        shape = (num_envs, self._chunk and self._chunk + PADDING, int(np.prod(self._shape)))
         self.ahead = np.zeros(shape, np.float64 if self._gains else np.uint8)
         self._episodes: dict[int, tuple[np.random.Generator, Any]] = {}
         self._drawn = np.zeros(num_envs if self._chunk else 0, np.int64)
+        self._spare = 0  # steps that can be taken before any environment needs more
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -51,30 +54,54 @@ class Feed(OwnsArrays):
     def restart(self, env: int, key: int) -> None:
         self._episodes[env] = np.random.default_rng([key, SOURCE_FIELDS.index(self._field)]), None
         self._draw(env, 0)
+        self._spare = 0
 
     def prepare(self, blocks: np.ndarray) -> None:
-        """Make sure that each environment's next block is in `ahead`."""
-        for env in np.flatnonzero(blocks + 1 >= self._drawn).tolist():
-            if self._drawn[env] <= self._config.horizon:
-                self._draw(env, int(self._drawn[env]))
+        """Make sure that each environment's next block is in `ahead`. Call it before each step."""
+        if self._spare <= 0:
+            for env in np.flatnonzero(blocks + 1 >= self._drawn).tolist():
+                if self._drawn[env] <= self._config.horizon:
+                    self._draw(env, int(self._drawn[env]))
+            self._spare = int((self._drawn - blocks).min()) - 1
+        self._spare -= 1
 
     def _draw(self, env: int, start: int) -> None:
         # The last observation of an episode shows block `horizon`, so that is drawn too.
         count = min(self._chunk, self._config.horizon + 1 - start)
         rng, memory = self._episodes[env]
         result = self.source.draw(self._config, rng, start, count, memory)
+        if not self._stored_as_it_is(result, self.ahead[env, :count]):
+            self.ahead[env, :count] = self._checked(result, count).reshape(count, -1)
+        self._episodes[env] = rng, result[1]
+        self._drawn[env] = start + count
+
+    def _stored_as_it_is(self, result: Any, place: np.ndarray) -> bool:
+        """The usual case: an array of the right type and shape, whose values need no clipping."""
+        values = result[0] if type(result) is tuple and len(result) == 2 else None
+        if type(values) is not np.ndarray or values.shape != (len(place), *self._shape):
+            return False
+        if values.dtype != place.dtype and values.dtype != np.bool_:
+            return False
+        place[:] = values.reshape(place.shape)
+        return not self._gains or _within(place, *GAIN_LIMITS)
+
+    def _checked(self, result: Any, count: int) -> np.ndarray:
         name = f"{type(self.source).__name__}.draw"
         if not isinstance(result, tuple) or len(result) != 2:
             raise ValueError(f"{name} must return (values, memory), got {checks.brief(result)}")
         label = f"the {'gains' if self._gains else 'arrivals'} from {name}"
         values = checks.finite(label, checks.array(label, result[0], (count, *self._shape)))
         if self._gains:
-            values = checks.within(label, values, 0.0, np.inf).clip(*GAIN_LIMITS)
-        else:
-            check_counts(label, values)
-        self.ahead[env, :count] = values.reshape(count, -1)
-        self._episodes[env] = rng, result[1]
-        self._drawn[env] = start + count
+            return checks.within(label, values, 0.0, np.inf).clip(*GAIN_LIMITS)
+        return check_counts(label, values)
+
+
+@jit
+def _within(values: np.ndarray, low: float, high: float) -> bool:
+    good, flat = True, values.ravel()
+    for i in range(flat.size):
+        good &= (flat[i] >= low) & (flat[i] <= high)
+    return good
 
 
 def check_counts(name: str, values: np.ndarray) -> np.ndarray:

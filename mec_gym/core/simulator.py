@@ -86,6 +86,7 @@ class Simulator(OwnsArrays, ABC):
         )
         self._feeds = [feed for feed in (self._gains, self._arrivals) if feed.source is not None]
         self._observation_shape = (self.num_envs, spaces.observation_size)
+        self._action_shape = (self.num_envs, spaces.action.size)
         self._totals_shape = (1 + len(self.info_keys), self.num_envs)
         self._levels = np.array(spaces.action.levels or (), np.float64)
         work = self.num_envs * spaces.observation_size // _LEAST_SLICE
@@ -152,12 +153,12 @@ class Simulator(OwnsArrays, ABC):
         return observations
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Observations and totals, both new arrays, for float64 central actions of shape (N, A).
+        """Observations and totals, both new arrays, for float central actions of shape (N, A).
 
         The totals have shape (1 + len(info_keys), N). A bad action changes nothing.
         """
-        if actions.shape != (self.num_envs, self.spaces.action.size):
-            checks.array("actions", actions, (self.num_envs, self.spaces.action.size))
+        if actions.shape != self._action_shape:
+            checks.array("actions", actions, self._action_shape)
         observations = np.empty(self._observation_shape, np.float32)
         totals = np.empty(self._totals_shape)
         for feed in self._feeds:

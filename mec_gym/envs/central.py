@@ -84,11 +84,20 @@ class MecCentralEnv(SingleView, specs.PlainSpec, gymnasium.Env[np.ndarray, np.nd
         ) if self.simulator.track_tasks else info
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        observation, totals = self._advance(
-            checks.array("action", action, self._action_shape)[None]
+        # `_advance`, written out: at this speed a call is a tenth of the step.
+        actions, simulator = (
+            checks.array("action", action, self._action_shape)[None],
+            self.simulator,
         )
+        if self._viewers or not self._blocks_left:
+            observation, totals = self._advance(actions)
+        else:
+            observations, totals = simulator.step(actions)
+            observation, self._blocks_left = observations[0], self._blocks_left - 1
         # NumPy's floats, which are Python floats too: TorchRL needs them to have a shape.
-        info = dict(zip(self.simulator.info_keys, totals[1:].flat, strict=False))
-        if self.simulator.track_tasks:
-            info |= self.simulator.extra_info(0)
-        return observation, totals.item(0), False, not self._blocks_left, info
+        values = totals.flat
+        reward = float(next(values))
+        info = dict(zip(simulator.info_keys, values))  # noqa: B905
+        if simulator.track_tasks:
+            info |= simulator.extra_info(0)
+        return observation, reward, False, not self._blocks_left, info

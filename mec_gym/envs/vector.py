@@ -14,6 +14,8 @@ from mec_gym.envs import specs
 from mec_gym.envs.view import RENDER_METADATA, View, checked_seed, configuration
 from mec_gym.util import checks
 
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     if isinstance(mode, AutoresetMode):
@@ -68,7 +70,7 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
             track_tasks=track_tasks,
         )
         spaces, self.num_envs = self.simulator.spaces, self.simulator.num_envs
-        self._mask_keys = [f"_{key}" for key in self.simulator.info_keys]
+        self._info_keys = [mark + key for mark in ("", "_") for key in self.simulator.info_keys]
         self.single_observation_space = spaces.central_space()
         self.single_action_space = self._stamped(spaces.action.space(scalar=False))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -76,6 +78,8 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
         self._actions = np.zeros((self.num_envs, spaces.action.size))
         self._generators: dict[int, np.random.Generator] = {}
         self._all = np.ones(self.num_envs, np.bool_)
+        # No termination, no truncation, and a value under every key of the info.
+        self._usual = np.stack([~self._all] * 2 + [self._all] * len(self.simulator.info_keys))
 
     @property
     def state(self) -> Any:
@@ -142,8 +146,10 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
                 f"environment {self.simulator.blocks.argmax()} has ended and autoreset is "
                 "disabled; call reset(options={'reset_mask': truncations})"
             )
-        self._actions[:] = actions  # A new array each step would make a large batch fault pages in.
-        observations, totals = self.simulator.step(self._actions)
+        if actions.dtype not in _FLOATS or not actions.flags.carray:
+            self._actions[:] = actions  # A new array each step would make a batch fault pages in.
+            actions = self._actions
+        observations, totals = self.simulator.step(actions)
         for env, viewer in enumerate(self._viewers):
             viewer.record(self.simulator, env, -totals[0, env])
         self._blocks_left -= 1
@@ -156,8 +162,17 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
         running = self.simulator.blocks < self.config.horizon if any_waiting else self._all
         observations, totals = self.advance(actions)
         if self._blocks_left > 0:  # The usual step: no episode ends or starts.
-            never = np.zeros((2, self.num_envs), np.bool_)
-            return observations, totals[0], never[0], never[1], self._info(totals[1:], running)
+            (rewards, *parts), (terminations, truncations, *masks) = totals, self._usual.copy()
+            if self.simulator.track_tasks:
+                return (
+                    observations,
+                    rewards,
+                    terminations,
+                    truncations,
+                    self._info(totals[1:], running),
+                )
+            info = dict(zip(self._info_keys, parts + masks))  # noqa: B905
+            return observations, rewards, terminations, truncations, info
         if any_waiting:  # These took a step past their end with the rest; it is thrown away.
             observations = self._restart(~running)
             totals[:, ~running] = 0.0
@@ -176,8 +191,9 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
         return observations, totals[0], np.zeros(self.num_envs, np.bool_), truncations, info
 
     def _info(self, parts: np.ndarray, mask: np.ndarray) -> dict[str, Any]:
-        info = dict(zip(self.simulator.info_keys, parts, strict=True))
-        info.update(zip(self._mask_keys, mask[None].repeat(len(parts), 0), strict=True))
+        masks = np.empty(parts.shape, np.bool_)
+        masks[:] = mask
+        info = dict(zip(self._info_keys, (*parts, *masks), strict=True))
         for env in np.flatnonzero(mask).tolist() if self.simulator.track_tasks else ():
             for key, value in self.simulator.extra_info(env).items():
                 info.setdefault(key, np.full(self.num_envs, None, object))[env] = value
@@ -187,3 +203,9 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
     def render(self) -> Any:
         frames = self._frames()
         return frames and tuple(frames)
+
+    def call(self, name: str) -> tuple[Any, ...]:
+        """``render`` or ``tasks`` of each environment, as Gymnasium's own vector forms give it."""
+        if checks.choice("method", name, ("render", "tasks")) == "tasks":
+            return tuple(map(self.tasks, range(self.num_envs)))
+        return self.render() or (None,) * self.num_envs

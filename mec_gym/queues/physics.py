@@ -1,27 +1,31 @@
 """The physics: one compiled step over a batch of N environments of K devices each.
 
 Work is counted in tasks. Device k of environment e is column ``e * K + k`` of `devices`. The step
-runs in passes over small tiles of environments, so that `exp` and `log` can run as SIMD code on
-buffers that stay in the cache. An environment's numbers never depend on its neighbours.
+takes small tiles of environments, which stay in the cache, through plain loops over columns, which
+become SIMD code. An environment's numbers never depend on its neighbours.
 
     model    (rows,)          constants that all devices share
     hardware (K, rows)        constants of each device
+    spread   (rows, T*K)      the same, repeated for a tile of T environments
     devices  (rows, >= N*K)   each device's state, and what it did in the last block
     servers  (N,)             each server's queue
-    arrivals (N*K, n)         the tasks that arrive in each slot of the current block
+    arrivals (n, >= N*K)      the tasks that arrive in each slot of the current block
     clocks   (N, 2)           each environment's block number and its episode's random key
     gains_ahead (N, C, K), arrivals_ahead (N, C, K*n)   a source's next C blocks; C is 0 without one
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mec_gym.core.config import MAX_DEVICES, block_seconds
+from mec_gym.core.feed import PADDING
+from mec_gym.core.simulator import all_finite
 from mec_gym.queues.config import MecConfig, rates_per_cpu, server_max_hz
 from mec_gym.util.hashing import GOLDEN, mix, uniform
-from mec_gym.util.jit import inline, jit
-from mec_gym.util.simd import expm1_in_place, log_in_place
+from mec_gym.util.jit import bare, jit
+from mec_gym.util.simd import copy_run, expm1, log
 
 SNAP = 1e-5  # tasks: this close to a whole number counts as that number
 POWER_SLACK = 1 + 1e-4
@@ -32,8 +36,8 @@ CHANNEL_BOUND = 4.0  # of the channel observation: 200 dB
 TILE = 256  # devices
 
 # Entries of `model`.
-(PRINTED, TAU, CYCLES, RATES) = range(4)  # RATES: the action's entries for one CPU
-(SERVER_TASKS, SERVER_JOULES, SERVER_QUEUE_WEIGHT, SERVER_ENERGY_WEIGHT, SNR_GAP) = range(4, 9)
+(PRINTED, TAU, CYCLES, COUNT, RATES) = range(5)  # RATES: the action's entries for one CPU
+(SERVER_TASKS, SERVER_JOULES, SERVER_QUEUE_WEIGHT, SERVER_ENERGY_WEIGHT, SNR_GAP) = range(5, 10)
 # Columns of `hardware`. MAX_TASKS and MAX_JOULES are for a block at full speed.
 (MAX_TASKS, MAX_JOULES, NATS_PER_TASK, MAX_POWER, MEAN_GAIN, ARRIVAL_CUTOFF) = range(6)
 (QUEUE_WEIGHT, ENERGY_WEIGHT) = range(6, 8)
@@ -54,15 +58,16 @@ INFO_KEYS = (
     "server_cost",
 )
 
+_USUAL_SLOTS = MecConfig.slots_per_block
 _DEVICE_STRIDE = np.uint64(MAX_DEVICES + 3)
-_index = np.uint64  # Numba checks signed indices for wrap-around, which slows the inner loops.
+_index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
 
 
 def constants(config: MecConfig) -> tuple[np.ndarray, np.ndarray]:
     """The `model` and `hardware` arrays of a configuration."""
     seconds = block_seconds(config)
     device_hz, server_hz = config.per_device("device_max_hz"), server_max_hz(config)
-    model = np.empty(9)
+    model = np.empty(10)
     model[PRINTED] = config.dynamics == "printed"
     model[TAU] = config.slot_seconds
     model[CYCLES] = config.task_cycles
@@ -71,6 +76,7 @@ def constants(config: MecConfig) -> tuple[np.ndarray, np.ndarray]:
     model[SERVER_QUEUE_WEIGHT] = config.server_queue_weight
     model[SERVER_ENERGY_WEIGHT] = config.server_energy_weight
     model[SNR_GAP] = config.snr_gap
+    model[COUNT] = config.num_devices
     model[RATES] = rates_per_cpu(config)
     hardware = np.empty((config.num_devices, 8))
     hardware[:, QUEUE_WEIGHT] = config.per_device("device_queue_weight")
@@ -85,18 +91,23 @@ def constants(config: MecConfig) -> tuple[np.ndarray, np.ndarray]:
     return model, hardware
 
 
-@inline
+def spread_over(hardware: np.ndarray, num_envs: int) -> np.ndarray:
+    """The array `spread`."""
+    return np.ascontiguousarray(np.tile(hardware.T, min(max(TILE // len(hardware), 1), num_envs)))
+
+
+@bare
 def head_share(queue: float) -> float:
     """The unfinished share of the first task: 1 if it is untouched, 0 if there is none."""
     return queue - max(np.ceil(queue) - 1.0, 0.0)
 
 
-@inline
+@bare
 def share(action: float) -> float:
-    return 0.5 * (min(max(action, -1.0), 1.0) + 1.0)
+    return 0.5 * (min(max(np.float64(action), -1.0), 1.0) + 1.0)
 
 
-@inline
+@bare
 def _cpu(actions: np.ndarray, env: int, first: int, count: int) -> tuple[float, float]:
     """A CPU's work and energy in the block, as shares of those at full speed."""
     work = share(actions[_index(env), _index(first)])
@@ -110,69 +121,98 @@ def _cpu(actions: np.ndarray, env: int, first: int, count: int) -> tuple[float, 
     return work / count, energy / count
 
 
-@jit
-def _transition(
+@bare
+def _read_actions(
+    low: int, high: int, model: np.ndarray, actions: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Each device's work, energy and power, as shares of their limits, into `scratch`'s rows."""
+    count, rates = int(model[COUNT]), int(model[RATES])
+    if rates > 1:
+        for env in range(low, high):
+            for k in range(count):
+                i = _index((env - low) * count + k)
+                scratch[0, i], scratch[1, i] = _cpu(actions, env, k * (rates + 1), rates)
+                scratch[2, i] = share(actions[_index(env), _index(k * (rates + 1) + rates)])
+        return
+    for env in range(low, high):
+        for k in range(count):
+            e, i = _index(env), _index((env - low) * count + k)
+            scratch[0, i], scratch[2, i] = actions[e, _index(2 * k)], actions[e, _index(2 * k + 1)]
+    for i in range((high - low) * count):
+        work = share(scratch[0, i])
+        scratch[0, i], scratch[1, i], scratch[2, i] = work, work * work * work, share(scratch[2, i])
+
+
+@bare
+def _run_devices(
+    first: int,
+    size: int,
+    model: np.ndarray,
+    spread: np.ndarray,
+    devices: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Computing, the radio, the new queues and the costs of `size` columns from `first` on."""
+    printed, gap, tau = model[PRINTED] > 0, model[SNR_GAP], model[TAU]
+    for i in range(size):
+        j = _index(first + i)
+        left = max(devices[QUEUE, j] - scratch[0, i] * spread[MAX_TASKS, i], 0.0)
+        left = np.rint(left) if abs(left - np.rint(left)) <= SNAP else left
+        devices[LEFT, j], scratch[0, i] = (
+            left,
+            left - np.floor(left) if printed else head_share(left),
+        )
+    for i in range(size):
+        scratch[3, i] = expm1(min(scratch[0, i] * spread[NATS_PER_TASK, i], MAX_NATS))
+    for i in range(size):
+        budget = expm1(scratch[2, i] * math.log(POWER_RANGE))
+        scratch[2, i] = spread[MAX_POWER, i] * budget * (1 / (POWER_RANGE - 1))
+    for i in range(size):
+        j = _index(first + i)
+        need = gap * scratch[3, i] / devices[GAIN, j]
+        sends = np.float64(printed | (need <= scratch[2, i] * POWER_SLACK))
+        devices[SENT, j], devices[RADIO_JOULES, j] = sends * scratch[0, i], sends * tau * need
+    for i in range(size):
+        j = _index(first + i)
+        queue, cpu = devices[QUEUE, j], scratch[1, i] * spread[MAX_JOULES, i]
+        joules, devices[CPU_JOULES, j] = cpu + devices[RADIO_JOULES, j], cpu
+        devices[COST, j] = spread[QUEUE_WEIGHT, i] * queue + spread[ENERGY_WEIGHT, i] * joules
+    kept = 0.0 if printed else 1.0
+    for i in range(size):
+        j = _index(first + i)
+        devices[BEFORE, j] = devices[QUEUE, j]
+        devices[QUEUE, j] = devices[LEFT, j] - kept * devices[SENT, j] + devices[ARRIVING, j]
+
+
+@bare
+def _run_servers(
     low: int,
     high: int,
     model: np.ndarray,
-    hardware: np.ndarray,
     devices: np.ndarray,
     servers: np.ndarray,
     actions: np.ndarray,
     totals: np.ndarray,
-    scratch: np.ndarray,
 ) -> None:
-    """Apply the actions to environments `low` to `high`: the new queues and the block's cost."""
-    count = len(hardware)
-    rates = int(model[RATES])
-    printed = model[PRINTED] > 0
-    gap, tau, cycles = model[SNR_GAP], model[TAU], model[CYCLES]
-
-    # Local computing, and the exponents of the power needed and the power allowed.
-    for env in range(low, high):
-        for k in range(count):
-            j, i, own = _index(env * count + k), 2 * ((env - low) * count + k), _index(k)
-            work, energy = _cpu(actions, env, k * (rates + 1), rates)
-            left = max(devices[QUEUE, j] - work * hardware[own, MAX_TASKS], 0.0)
-            left = np.rint(left) if abs(left - np.rint(left)) <= SNAP else left
-            head = left - np.floor(left) if printed else head_share(left)
-            devices[LEFT, j] = left
-            devices[SENT, j] = head
-            devices[CPU_JOULES, j] = energy * hardware[own, MAX_JOULES]
-            power = share(actions[_index(env), _index(k * (rates + 1) + rates)])
-            scratch[_index(i)] = min(head * hardware[own, NATS_PER_TASK], MAX_NATS)
-            scratch[_index(i + 1)] = power * math.log(POWER_RANGE)
-    expm1_in_place(scratch[: 2 * (high - low) * count])
-
-    # The radio, the queues and the cost.
+    """The servers' new queues, and the block's totals."""
+    count, rates, cycles = int(model[COUNT]), int(model[RATES]), model[CYCLES]
+    most, joules_at_most = model[SERVER_TASKS], model[SERVER_JOULES]
+    queue_weight, energy_weight = model[SERVER_QUEUE_WEIGHT], model[SERVER_ENERGY_WEIGHT]
     for env in range(low, high):
         cost = queued = cpu_joules = radio_joules = load = 0.0
-        for k in range(count):
-            j, i, own = _index(env * count + k), 2 * ((env - low) * count + k), _index(k)
-            need = gap * scratch[_index(i)] / devices[GAIN, j]
-            budget = hardware[own, MAX_POWER] * scratch[_index(i + 1)] * (1 / (POWER_RANGE - 1))
-            sends = np.float64(printed | (need <= budget * POWER_SLACK))
-            sent, radio = sends * devices[SENT, j], sends * tau * need
-            queue, cpu = devices[QUEUE, j], devices[CPU_JOULES, j]
-            own_cost = hardware[own, QUEUE_WEIGHT] * queue + hardware[own, ENERGY_WEIGHT] * (
-                cpu + radio
-            )
-            kept = devices[LEFT, j] - (0.0 if printed else sent)
-            devices[QUEUE, j] = kept + devices[ARRIVING, j]
-            devices[BEFORE, j] = queue
-            devices[SENT, j] = sent
-            devices[RADIO_JOULES, j] = radio
-            devices[COST, j] = own_cost
-            cost += own_cost
-            queued += queue
-            cpu_joules += cpu
-            radio_joules += radio
-            load += sent
+        j, end = _index(env * count), _index((env + 1) * count)
+        while j < end:  # Not a range: the compiler's preparations for a long one would cost more.
+            cost += devices[COST, j]
+            queued += devices[BEFORE, j]
+            cpu_joules += devices[CPU_JOULES, j]
+            radio_joules += devices[RADIO_JOULES, j]
+            load += devices[SENT, j]
+            j += _index(1)
         e = _index(env)
         work, energy = _cpu(actions, env, count * (rates + 1), rates)
-        backlog, joules = servers[e], energy * model[SERVER_JOULES]
-        server_cost = model[SERVER_QUEUE_WEIGHT] * backlog + model[SERVER_ENERGY_WEIGHT] * joules
-        servers[e] = max(backlog - work * model[SERVER_TASKS], 0.0) + load
+        backlog, joules = servers[e], energy * joules_at_most
+        server_cost = queue_weight * backlog + energy_weight * joules
+        servers[e] = max(backlog - work * most, 0.0) + load
         totals[0, e] = -(cost + server_cost)
         totals[1, e] = cost + server_cost
         totals[2, e] = queued * cycles
@@ -184,97 +224,133 @@ def _transition(
         totals[8, e] = server_cost
 
 
-@jit
+@bare
 def _draw(
     low: int,
     high: int,
-    hardware: np.ndarray,
+    count: int,
+    spread: np.ndarray,
     devices: np.ndarray,
     arrivals: np.ndarray,
     clocks: np.ndarray,
     gains_ahead: np.ndarray,
     arrivals_ahead: np.ndarray,
-    scratch: np.ndarray,
+    streams: np.ndarray,
 ) -> None:
     """Set the current block's gains and arrivals: a function of key, block and device alone."""
-    count, slots = len(hardware), arrivals.shape[1]
+    slots, first, size = len(arrivals), low * count, (high - low) * count
     for env in range(low, high):
-        block, key = np.uint64(clocks[env, 0]), np.uint64(clocks[env, 1])
+        block, key = np.uint64(clocks[_index(env), 0]), np.uint64(clocks[_index(env), 1])
         for k in range(count):
-            j = _index(env * count + k)
-            stream = mix(key + GOLDEN * (block * _DEVICE_STRIDE + np.uint64(k)))
-            scratch[_index((env - low) * count + k)] = uniform(stream)
-            cutoff = np.uint64(np.int64(hardware[_index(k), ARRIVAL_CUTOFF]))
-            bits = stream
-            for slot in range(slots):  # 32 random bits for each
-                if slot & 1:
-                    bits <<= np.uint64(32)
-                else:
-                    stream += GOLDEN
-                    bits = mix(stream)
-                arrivals[j, _index(slot)] = (bits >> np.uint64(32)) < cutoff
-    log_in_place(scratch[: (high - low) * count])
-    for env in range(low, high):
-        for k in range(count):
-            fade = -scratch[_index((env - low) * count + k)]
-            devices[GAIN, _index(env * count + k)] = fade * hardware[_index(k), MEAN_GAIN]
+            streams[_index((env - low) * count + k)] = key + GOLDEN * (
+                block * _DEVICE_STRIDE + _index(k)
+            )
+    for i in range(size):
+        streams[i] = mix(streams[i])
 
     if gains_ahead.shape[1]:
         for env in range(low, high):
-            row = clocks[env, 0] % gains_ahead.shape[1]
+            row = _index(clocks[env, 0]) % _index(gains_ahead.shape[1] - PADDING)
             for k in range(count):
-                devices[GAIN, env * count + k] = gains_ahead[env, row, k]
+                devices[GAIN, _index(env * count + k)] = gains_ahead[_index(env), row, k]
+    else:
+        for i in range(size):
+            devices[GAIN, _index(first + i)] = -log(uniform(streams[i])) * spread[MEAN_GAIN, i]
+
     if arrivals_ahead.shape[1]:
         for env in range(low, high):
-            row = clocks[env, 0] % arrivals_ahead.shape[1]
-            for k in range(count):
-                for slot in range(slots):
-                    arrivals[env * count + k, slot] = arrivals_ahead[env, row, k * slots + slot]
+            row = _index(clocks[env, 0]) % _index(arrivals_ahead.shape[1] - PADDING)
+            for slot in range(slots):
+                for k in range(count):
+                    arrivals[slot, _index(env * count + k)] = arrivals_ahead[
+                        _index(env), row, _index(k * slots + slot)
+                    ]
+        return
+    for slot in range(0, slots, 2):  # 32 random bits for each
+        leap = GOLDEN * np.uint64(slot // 2 + 1)
+        for i in range(size):
+            bits, j, cutoff = mix(streams[i] + leap), _index(first + i), spread[ARRIVAL_CUTOFF, i]
+            arrivals[slot, j] = np.int64(bits >> np.uint64(32)) < cutoff
+            if slot + 1 < slots:
+                arrivals[slot + 1, j] = np.int64(bits & np.uint64(2**32 - 1)) < cutoff
 
 
-@jit
-def observe(
+@bare
+def _interleave(
+    first: int, size: int, slots: int, scratch: np.ndarray, arrivals: np.ndarray, rows: np.ndarray
+) -> None:
+    """From a row for each entry to the devices' observations, end to end."""
+    for i in range(size):
+        at = _index(i * (OBS_ARRIVALS + slots))
+        for entry in range(OBS_ARRIVALS):
+            rows[at + _index(entry)] = scratch[entry, i]
+        for slot in range(slots):
+            rows[at + _index(OBS_ARRIVALS + slot)] = np.int32(arrivals[slot, _index(first + i)])
+
+
+@bare
+def _observe(
     low: int,
     high: int,
-    hardware: np.ndarray,
+    count: int,
+    spread: np.ndarray,
     devices: np.ndarray,
     servers: np.ndarray,
     arrivals: np.ndarray,
     observations: np.ndarray,
     scratch: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """Write the central observations, and count the arrivals that the next step will add."""
-    count, slots = len(hardware), arrivals.shape[1]
-    for env in range(low, high):
-        for k in range(count):
-            snr = devices[GAIN, _index(env * count + k)] * hardware[_index(k), MAX_POWER]
-            scratch[_index((env - low) * count + k)] = snr
-    log_in_place(scratch[: (high - low) * count])
+    slots, first, size = len(arrivals), low * count, (high - low) * count
+    for i in range(size):
+        j = _index(first + i)
+        queue = devices[QUEUE, j]
+        scratch[OBS_QUEUE, i], scratch[OBS_HEAD, i] = (
+            (queue - slots) / (queue + slots),
+            head_share(queue),
+        )
+        devices[ARRIVING, j] = 0.0
+    for i in range(size):
+        channel = log(devices[GAIN, _index(first + i)] * spread[MAX_POWER, i])
+        channel *= 10 / math.log(10) / DB_PER_UNIT
+        scratch[OBS_CHANNEL, i] = min(max(channel, -CHANNEL_BOUND), CHANNEL_BOUND)
+    for slot in range(slots):
+        for i in range(size):
+            devices[ARRIVING, _index(first + i)] += np.int32(arrivals[slot, _index(first + i)])
+    if slots == _USUAL_SLOTS:  # With a constant, this too becomes SIMD code.
+        _interleave(first, size, _USUAL_SLOTS, scratch, arrivals, rows)
+    else:
+        _interleave(first, size, slots, scratch, arrivals, rows)
+    width = count * (OBS_ARRIVALS + slots)
     for env in range(low, high):
         e = _index(env)
-        for k in range(count):
-            j, first = _index(env * count + k), k * (OBS_ARRIVALS + slots)
-            queue = devices[QUEUE, j]
-            channel = scratch[_index((env - low) * count + k)] * (10 / math.log(10) / DB_PER_UNIT)
-            observations[e, _index(first + OBS_QUEUE)] = (queue - slots) / (queue + slots)
-            observations[e, _index(first + OBS_HEAD)] = head_share(queue)
-            channel = min(max(channel, -CHANNEL_BOUND), CHANNEL_BOUND)
-            observations[e, _index(first + OBS_CHANNEL)] = channel
-            arriving = 0
-            for slot in range(slots):
-                tasks = np.int32(arrivals[j, _index(slot)])
-                observations[e, _index(first + OBS_ARRIVALS + slot)] = tasks
-                arriving += int(tasks)
-            devices[ARRIVING, j] = arriving
-        observations[e, -1] = (servers[e] - count) / (servers[e] + count)
+        copy_run(rows, (env - low) * width, observations, env * (width + 1), width)
+        observations[e, _index(width)] = (servers[e] - count) / (servers[e] + count)
+
+
+@jit
+def observe(
+    model: np.ndarray,
+    spread: np.ndarray,
+    devices: np.ndarray,
+    servers: np.ndarray,
+    arrivals: np.ndarray,
+    observations: np.ndarray,
+) -> None:
+    count, scratch = int(model[COUNT]), np.empty((OBS_ARRIVALS, spread.shape[1]))
+    rows = np.empty(spread.shape[1] * (OBS_ARRIVALS + len(arrivals)), np.float32)
+    for low in range(0, len(servers), spread.shape[1] // count):
+        high = min(low + spread.shape[1] // count, len(servers))
+        _observe(low, high, count, spread, devices, servers, arrivals, observations, scratch, rows)
 
 
 @jit
 def step(
-    low: int,
-    high: int,
+    start: int,
+    stop: int,
     model: np.ndarray,
-    hardware: np.ndarray,
+    spread: np.ndarray,
     devices: np.ndarray,
     servers: np.ndarray,
     arrivals: np.ndarray,
@@ -284,25 +360,41 @@ def step(
     actions: np.ndarray,
     observations: np.ndarray,
     totals: np.ndarray,
-) -> None:
-    """Advance environments `low` to `high` by a block. The actions must be finite."""
-    tile = max(TILE // len(hardware), 1)
-    scratch = np.empty(2 * min(tile, high - low) * len(hardware))
-    for first in range(low, high, tile):
-        last = min(first + tile, high)
-        _transition(first, last, model, hardware, devices, servers, actions, totals, scratch)
-        for env in range(first, last):
-            clocks[env, 0] += 1
+) -> bool:
+    """Advance environments `start` to `stop` by a block; False, and no change, on a bad action."""
+    if not all_finite(actions[start:stop]):
+        return False
+    count, scratch = int(model[COUNT]), np.empty((5, spread.shape[1] + 8))
+    tile, streams = spread.shape[1] // count, scratch[4].view(np.uint64)
+    rows = np.empty(spread.shape[1] * (OBS_ARRIVALS + len(arrivals)), np.float32)
+    for low in range(start, stop, tile):
+        high = min(low + tile, stop)
+        _read_actions(low, high, model, actions, scratch)
+        _run_devices(low * count, (high - low) * count, model, spread, devices, scratch)
+        _run_servers(low, high, model, devices, servers, actions, totals)
+        for env in range(low, high):
+            clocks[_index(env), 0] += 1
         _draw(
-            first, last, hardware, devices, arrivals, clocks, gains_ahead, arrivals_ahead, scratch
+            low,
+            high,
+            count,
+            spread,
+            devices,
+            arrivals,
+            clocks,
+            gains_ahead,
+            arrivals_ahead,
+            streams,
         )
-        observe(first, last, hardware, devices, servers, arrivals, observations, scratch)
+        _observe(low, high, count, spread, devices, servers, arrivals, observations, scratch, rows)
+    return True
 
 
 @jit
 def restart(
     envs: np.ndarray,
-    hardware: np.ndarray,
+    model: np.ndarray,
+    spread: np.ndarray,
     devices: np.ndarray,
     servers: np.ndarray,
     arrivals: np.ndarray,
@@ -311,11 +403,20 @@ def restart(
     arrivals_ahead: np.ndarray,
 ) -> None:
     """Empty the given environments and draw their first block."""
-    count = len(hardware)
-    scratch = np.empty(count)
+    count = int(model[COUNT])
+    streams = np.empty(count, np.uint64)
     for env in envs:
         devices[:, env * count : (env + 1) * count] = 0.0
         servers[env] = 0.0
         _draw(
-            env, env + 1, hardware, devices, arrivals, clocks, gains_ahead, arrivals_ahead, scratch
+            env,
+            env + 1,
+            count,
+            spread,
+            devices,
+            arrivals,
+            clocks,
+            gains_ahead,
+            arrivals_ahead,
+            streams,
         )

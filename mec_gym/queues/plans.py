@@ -5,16 +5,18 @@ of what its channel carries. The server's is the share of its queue to serve.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mec_gym.queues import physics
 from mec_gym.queues.config import MecConfig
-from mec_gym.util.jit import inline, jit
-from mec_gym.util.simd import log_in_place
+from mec_gym.util.jit import bare, inline, jit
+from mec_gym.util.simd import log
 
 FORMS = ("rates", "plan", "discrete")
 RATES, PLAN, DISCRETE = range(3)
+_index: Any = np.uint64  # as in `physics`
 SEND_LEVELS, SERVER_LEVELS = 3, 5
 _MOST_COUNT_LEVELS = 9
 _EDGE = 1e-4  # Any nearer to nothing or to a whole task, the physics' snap would decide instead.
@@ -37,15 +39,51 @@ def form_constants(config: MecConfig, form: str) -> tuple[int, float, int]:
     return FORMS.index(form), most_tasks(config), count_levels(config)
 
 
-@inline
+@bare
 def _device(queue: float, count: float, send: float, max_tasks: float) -> tuple[float, bool]:
     """The tasks to compute, and whether to send. `send` is in tasks."""
-    send = 0.0 if send < _EDGE else send if send >= 1 else min(send, 1 - _EDGE)
+    send = (send >= _EDGE) * max(min(send, 1 - _EDGE), np.floor(send))
     # It ends on a whole task: as low as the plan asks and the CPU allows.
-    end = max(np.ceil(queue) - count, np.ceil(queue - send - max_tasks - 1e-9), 0.0)
-    if end >= queue:  # Not one task can be finished, so any count but 0 means working flat out.
-        return (min(max_tasks, queue) if count > 0 else 0.0), False
-    return min(max(queue - end - send, 0.0), max_tasks), send > 0
+    end = max(max(np.ceil(queue) - count, np.ceil(queue - send - max_tasks - 1e-9)), 0.0)
+    # If not one task can be finished, any count but 0 means working flat out.
+    work = max(queue - end - send, 0.0) if end < queue else queue * (count > 0)
+    return min(work, max_tasks), (end < queue) & (send > 0)
+
+
+@bare
+def _read_plans(
+    low: int,
+    high: int,
+    count: int,
+    form: int,
+    levels: int,
+    actions: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Each device's two shares, into the first rows of `scratch`."""
+    for env in range(low, high):
+        e, i, k = _index(env), _index((env - low) * count), _index(0)
+        while k < _index(count):
+            if form == PLAN:
+                scratch[0, i + k], scratch[1, i + k] = (
+                    actions[e, k + k],
+                    actions[e, k + k + _index(1)],
+                )
+            else:
+                scratch[0, i + k] = actions[e, k]
+            k += _index(1)
+    for i in range((high - low) * count):
+        if form == PLAN:
+            scratch[0, i], scratch[1, i] = (
+                physics.share(scratch[0, i]),
+                physics.share(scratch[1, i]),
+            )
+        else:
+            tasks = np.floor((scratch[0, i] + 0.5) * (1 / SEND_LEVELS))
+            scratch[0, i], scratch[1, i] = (
+                tasks / (levels - 1),
+                (scratch[0, i] - SEND_LEVELS * tasks) / (SEND_LEVELS - 1),
+            )
 
 
 @jit
@@ -54,7 +92,7 @@ def to_rates(
     most: float,
     levels: int,
     model: np.ndarray,
-    hardware: np.ndarray,
+    spread: np.ndarray,
     queues: np.ndarray,
     gains: np.ndarray,
     servers: np.ndarray,
@@ -65,51 +103,38 @@ def to_rates(
 
     `queues` and `gains` are flat, (N * K,). Without an entry for the server, it serves all it can.
     """
-    count, slots = len(hardware), int(model[physics.RATES])
+    count, slots, gap = int(model[physics.COUNT]), int(model[physics.RATES]), model[physics.SNR_GAP]
     used = count * (slots + 1 if form == RATES else 2 if form == PLAN else 1)
-    tile = max(physics.TILE // count, 1)
-    nats = np.empty(min(tile, len(actions)) * count)  # what each channel carries at full power
-    for low in range(0, len(actions), tile):
+    tile, scratch = spread.shape[1] // count, np.empty((2, spread.shape[1] + 8))
+    if form == RATES:
+        rates[:, :used] = actions[:, :used]
+    for low in range(0, len(actions) * (form != RATES), tile):
         high = min(low + tile, len(actions))
-        if form == RATES:
-            rates[low:high, :used] = actions[low:high, :used]
-            continue
+        _read_plans(low, high, count, form, levels, actions, scratch)
+        for i in range((high - low) * count):
+            nats = log(
+                1 + gains[_index(low * count + i)] * spread[physics.MAX_POWER, i] * (1 / gap)
+            )
+            scratch[1, i] *= min(nats / spread[physics.NATS_PER_TASK, i], 1.0)
+        for i in range((high - low) * count):
+            limit, tasks = spread[physics.MAX_TASKS, i], np.rint(scratch[0, i] * most)
+            work, sends = _device(queues[_index(low * count + i)], tasks, scratch[1, i], limit)
+            scratch[0, i], scratch[1, i] = 2 * work / limit - 1, 2.0 * sends - 1
         for env in range(low, high):
-            for k in range(count):
-                snr = gains[np.uint64(env * count + k)] * hardware[np.uint64(k), physics.MAX_POWER]
-                nats[np.uint64((env - low) * count + k)] = 1 + snr / model[physics.SNR_GAP]
-        log_in_place(nats[: (high - low) * count])
-        for env in range(low, high):
-            e = np.uint64(env)
-            for k in range(count):
-                own, first = np.uint64(k), np.uint64(k * (slots + 1))
-                if form == PLAN:
-                    tasks = physics.share(actions[e, np.uint64(2 * k)])
-                    send = physics.share(actions[e, np.uint64(2 * k + 1)])
-                else:
-                    level = np.uint32(actions[e, own])
-                    tasks = level // np.uint32(SEND_LEVELS) / (levels - 1)
-                    send = level % np.uint32(SEND_LEVELS) / (SEND_LEVELS - 1)
-                carried = (
-                    nats[np.uint64((env - low) * count + k)] / hardware[own, physics.NATS_PER_TASK]
-                )
-                limit = hardware[own, physics.MAX_TASKS]
-                queue = queues[np.uint64(env * count + k)]
-                work, sends = _device(queue, np.rint(tasks * most), send * min(carried, 1.0), limit)
-                for slot in range(slots):
-                    rates[e, first + np.uint64(slot)] = 2 * work / limit - 1
-                rates[e, first + np.uint64(slots)] = 1.0 if sends else -1.0
-    for env in range(len(actions)):
-        for slot in range(slots):
+            e, i, at = _index(env), _index((env - low) * count), _index(0)
+            while at < _index(count * (slots + 1)):
+                rates[e, at], rates[e, at + _index(slots)] = scratch[0, i], scratch[1, i]
+                if slots > 1:
+                    rates[e, at : at + _index(slots)] = scratch[0, i]
+                i, at = i + _index(1), at + _index(slots + 1)
+    for slot in range(slots):
+        for env in range(len(actions)):
             part = 1.0
             if actions.shape[1] > used:
-                part = (
-                    physics.share(actions[env, used])
-                    if form == PLAN
-                    else actions[env, used] / (SERVER_LEVELS - 1)
-                )
-            rate = 2 * min(part * servers[env] / model[physics.SERVER_TASKS], 1.0) - 1
-            rates[env, count * (slots + 1) + slot] = rate
+                entry = actions[env, _index(used)]
+                part = physics.share(entry) if form == PLAN else entry / (SERVER_LEVELS - 1)
+            served = min(part * servers[env] / model[physics.SERVER_TASKS], 1.0)
+            rates[env, _index(count * (slots + 1) + slot)] = 2 * served - 1
 
 
 @inline

@@ -31,10 +31,12 @@ class QueueSimulator(Simulator):
         # The padding keeps rows of a power-of-two length out of each other's cache sets.
         self.devices = np.zeros((physics.DEVICE_ROWS, self._columns + 8))
         self.servers = np.zeros(self.num_envs)
-        self.arrivals = np.zeros((self._columns, config.slots_per_block), np.uint8)
+        self._slots = np.zeros((config.slots_per_block, self._columns + 64), np.uint8)
+        self._spread = physics.spread_over(self.hardware, self.num_envs)
         self._tracker = Tracker(config, self.num_envs) if track_tasks else None
         self._form = plans.form_constants(config, spaces.actions)
         as_given = spaces.actions == "rates" and not spaces.devices_only
+        self._in_one_call = as_given and not track_tasks and self._slices == 1
         self._rates = None if as_given else np.empty((self.num_envs, describe(config).action.size))
 
     @classmethod
@@ -51,26 +53,34 @@ class QueueSimulator(Simulator):
 
     @cached_property
     def _arguments(self) -> Any:
-        state = (self.devices, self.servers, self.arrivals, self.clocks)
-        return self.model, self.hardware, *state, self._gains.ahead, self._arrivals.ahead
+        state = (self.devices, self.servers, self._slots, self.clocks)
+        return self.model, self._spread, *state, self._gains.ahead, self._arrivals.ahead
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """The tasks that arrive in each slot of this block, as a view (N * K, n)."""
+        return self._slots[:, : self._columns].T
 
     def row(self, row: int) -> np.ndarray:
         """A row of `devices` as (N, K). It is a view, which the next step overwrites."""
         return self.devices[row, : self._columns].reshape(self.num_envs, -1)
 
     def _restart(self, envs: np.ndarray) -> None:
-        physics.restart(envs, *self._arguments[1:])
+        physics.restart(envs, *self._arguments)
 
     def _observe(self, observations: np.ndarray) -> None:
-        state = (self.hardware, self.devices, self.servers, self.arrivals)
-        physics.observe(0, self.num_envs, *state, observations, np.empty(self._columns))
+        physics.observe(
+            self.model, self._spread, self.devices, self.servers, self._slots, observations
+        )
 
     def _step(self, actions: np.ndarray, observations: np.ndarray, totals: np.ndarray) -> bool:
+        if self._in_one_call:
+            return physics.step(0, self.num_envs, *self._arguments, actions, observations, totals)  # type: ignore[call-arg]
         if not self._accepts(actions):
             return False
         if self._rates is not None:
             state = self.devices[physics.QUEUE], self.devices[physics.GAIN], self.servers
-            plans.to_rates(*self._form, self.model, self.hardware, *state, actions, self._rates)
+            plans.to_rates(*self._form, self.model, self._spread, *state, actions, self._rates)
             actions = self._rates
         if self._tracker is not None:
             self._tracker.before_step(self.blocks, self.arrivals)

@@ -112,9 +112,11 @@ def to_default(
         np.empty((len(actions), describe(config).action.size)),
     )
     values = spaces.action.check("action", actions.astype(np.float64))
+    model, hardware = physics.constants(config)
     plans.to_rates(
         *plans.form_constants(config, spaces.actions),
-        *physics.constants(config),
+        model,
+        physics.spread_over(hardware, len(actions)),
         queue.ravel(),
         gain.ravel(),
         server,

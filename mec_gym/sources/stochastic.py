@@ -1,5 +1,7 @@
 """The built-in random sources: correlated fading, and bursts of arrivals."""
 
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,14 +11,29 @@ from mec_gym.core.config import Config
 from mec_gym.util import checks
 from mec_gym.util.jit import jit
 
+_latest: dict[str, tuple[weakref.ref[Config], np.ndarray]] = {}
+
 
 @jit
-def _autoregress(noise: np.ndarray, last: np.ndarray, correlation: float) -> np.ndarray:
-    path = np.empty_like(noise)
-    for block in range(len(noise)):
-        path[block] = correlation * last + np.sqrt(1 - correlation**2) * noise[block]
-        last = path[block]
-    return path
+def _fade(noise: np.ndarray, last: np.ndarray, correlation: float, mean: np.ndarray) -> np.ndarray:
+    """Gains (blocks, links) for `noise` (blocks, links, 2). `last` follows the amplitudes."""
+    gains, fresh = np.empty(noise.shape[:2]), np.sqrt(1 - correlation**2)
+    for link in range(len(mean)):
+        x, y = last[link]
+        for block in range(len(noise)):
+            x = correlation * x + fresh * noise[block, link, 0]
+            y = correlation * y + fresh * noise[block, link, 1]
+            gains[block, link] = mean[link] * ((x * x + y * y) / 2)
+        last[link, 0], last[link, 1] = x, y
+    return gains
+
+
+def _derived(config: Config, name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
+    """`make()`, worked out once for all episodes that follow each other on a configuration."""
+    known = _latest.get(name)
+    if known is None or known[0]() is not config:
+        known = _latest[name] = weakref.ref(config), make()
+    return known[1]
 
 
 @dataclass(frozen=True)
@@ -36,20 +53,35 @@ class GaussMarkovFading:
     def draw(
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
-        shape = (*config.gain_shape, 2)  # real and imaginary parts
-        mean, last = memory or (config.mean_gain(), rng.standard_normal(shape))
-        path = _autoregress(rng.standard_normal((count, *shape)), last, self.correlation)
-        return mean * (path**2).mean(axis=-1), (mean, path[-1].copy())
+        mean = _derived(config, "mean gain", config.mean_gain).ravel()
+        shape = (mean.size, 2)  # real and imaginary parts
+        last = rng.standard_normal(shape) if memory is None else memory.copy()
+        gains = _fade(rng.standard_normal((count, *shape)), last, self.correlation, mean)
+        return gains.reshape(count, *config.gain_shape), last
 
 
 @jit
-def _switch(chance: np.ndarray, last: np.ndarray, enter: float, leave: float) -> np.ndarray:
-    bursting = np.empty(chance.shape, np.bool_)
-    for block in range(len(chance)):
-        for k in range(len(last)):
-            bursting[block, k] = chance[block, k] >= leave if last[k] else chance[block, k] < enter
-        last = bursting[block]
-    return bursting
+def _arrive(
+    switches: np.ndarray,
+    draws: np.ndarray,
+    bursting: np.ndarray,
+    quiet: np.ndarray,
+    ratio: float,
+    enter: float,
+    leave: float,
+) -> np.ndarray:
+    """Arrivals (blocks, K, n) from uniform draws. `bursting` follows each device's spell."""
+    chances = np.empty(draws.shape)
+    for k in range(len(quiet)):
+        own = bursting[k]
+        for block in range(len(draws)):
+            switch = switches[block, k]
+            own = (own & (switch >= leave)) | (~own & (switch < enter))
+            chance, slot = quiet[k] * (ratio if own else 1.0), np.uint64(0)
+            while slot < np.uint64(draws.shape[2]):  # Too short to gain from SIMD.
+                chances[block, k, slot], slot = chance, slot + np.uint64(1)
+        bursting[k] = own
+    return (draws.ravel() < chances.ravel()).reshape(draws.shape)
 
 
 @dataclass(frozen=True)
@@ -88,7 +120,10 @@ class BurstyArrivals:
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
         shape = (count, config.num_devices)
-        last = rng.random(config.num_devices) < self._burst_share if memory is None else memory
-        bursting = _switch(rng.random(shape), last, 1 / self.quiet_blocks, 1 / self.burst_blocks)
-        prob = self._quiet_prob(config) * np.where(bursting, self.ratio, 1.0)
-        return rng.random((*shape, config.slots_per_block)) < prob[..., None], bursting[-1].copy()
+        quiet, last = memory or (self._quiet_prob(config), rng.random(shape[1]) < self._burst_share)
+        draws, bursting = (
+            (rng.random(shape), rng.random((*shape, config.slots_per_block))),
+            last.copy(),
+        )
+        rates = self.ratio, 1 / self.quiet_blocks, 1 / self.burst_blocks
+        return _arrive(*draws, bursting, quiet, *rates), (quiet, bursting)

@@ -12,29 +12,31 @@ import numpy as np
 from mec_gym.split import arrays as a
 from mec_gym.split import radio, spaces
 from mec_gym.split.arrays import Batch, Fixed
-from mec_gym.util.jit import inline, jit
+from mec_gym.util.jit import bare, jit
+from mec_gym.util.simd import log
 
 SLACK = 1e-9  # of a step: times this near each other are the same moment
 _FEW = 48  # Up to this many tasks are sorted by insertion.
 _index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
 
 
-@inline
+@bare
 def bit_rate(bandwidth: float, snr: float, gap: float) -> float:
-    return bandwidth * math.log1p(snr / gap) * (1 / math.log(2))
+    x = snr / gap
+    return bandwidth * (x * (1 - x / 2) if x < 1e-5 else log(1 + x)) * (1 / math.log(2))
 
 
-@inline
+@bare
 def cpu_watts(hardware: np.ndarray, k: int, speed: float) -> float:
     return hardware[k, a.BASE_WATTS] + hardware[k, a.DYNAMIC_WATTS] * speed * speed * speed
 
 
-@inline
+@bare
 def radio_watts(model: np.ndarray, hardware: np.ndarray, k: int, power: float) -> float:
     return hardware[k, a.RADIO_WATTS] + power * hardware[k, a.MAX_POWER] / model[a.EFFICIENCY]
 
 
-@inline
+@bare
 def _work(fixed: Fixed, tasks: np.ndarray, i: int, stage: int) -> float:
     """A task's work at a stage: bits for the uplink, and otherwise seconds."""
     k = _index(tasks[i, a.DEVICE])
@@ -46,7 +48,7 @@ def _work(fixed: Fixed, tasks: np.ndarray, i: int, stage: int) -> float:
     return work
 
 
-@inline
+@bare
 def _enter(fixed: Fixed, tasks: np.ndarray, i: int, stage: int, now: float) -> None:
     """Move a task to the first stage, from `stage` on, that has work for it."""
     work = 0.0
@@ -58,7 +60,7 @@ def _enter(fixed: Fixed, tasks: np.ndarray, i: int, stage: int, now: float) -> N
     tasks[i, a.STAGE], tasks[i, a.LEFT], tasks[i, a.READY] = stage, work, now
 
 
-@inline
+@bare
 def _set_rate(fixed: Fixed, links: np.ndarray, tasks: np.ndarray, i: int) -> None:
     """For this step's gain. A task whose server has left its device's reach keeps its last rate."""
     link, station = _index(tasks[i, a.LINK]), tasks[i, a.STATION]
@@ -71,7 +73,7 @@ def _set_rate(fixed: Fixed, links: np.ndarray, tasks: np.ndarray, i: int) -> Non
         tasks[i, a.RATE] = bit_rate(bandwidth, watts * links[a.GAIN, link], fixed.model[a.SNR_GAP])
 
 
-@inline
+@bare
 def _admit(fixed: Fixed, batch: Batch, env: int, actions: np.ndarray) -> int:
     """Add the new tasks, in the order in which they win ties. Returns how many are under way."""
     tasks, books, links = batch.tasks[env], batch.books[env], batch.links[env]
@@ -103,7 +105,7 @@ def _admit(fixed: Fixed, batch: Batch, env: int, actions: np.ndarray) -> int:
     return live
 
 
-@inline
+@bare
 def _due(fixed: Fixed, k: int, age: float) -> float:
     """The time to the deadline of a task that is `age` steps old."""
     step = fixed.model[a.STEP]
@@ -111,7 +113,7 @@ def _due(fixed: Fixed, k: int, age: float) -> float:
     return step if abs(due - step) <= SLACK * step else due
 
 
-@inline
+@bare
 def _line_up(tasks: np.ndarray, live: int, stage: int, order: np.ndarray) -> int:
     """Put the tasks of a stage into `order`, earliest ready first. Returns how many there are."""
     count = 0
@@ -139,7 +141,7 @@ def _sort_many(tasks: np.ndarray, order: np.ndarray) -> None:
     order[:] = order[np.argsort(tasks[:, a.READY][order], kind="mergesort")]
 
 
-@inline
+@bare
 def _serve(
     fixed: Fixed,
     tasks: np.ndarray,
@@ -180,7 +182,7 @@ def _serve(
             tasks[i, a.LEFT] -= rate * (stop - start)
 
 
-@inline
+@bare
 def _close(fixed: Fixed, batch: Batch, env: int, live: int, totals: np.ndarray) -> None:
     """Take out the tasks that finished or were dropped, and add up the step's cost."""
     tasks, books, step, kept = batch.tasks[env], batch.books[env], fixed.model[a.STEP], 0
@@ -220,13 +222,13 @@ def _close(fixed: Fixed, batch: Batch, env: int, live: int, totals: np.ndarray) 
     totals[0, env] = -totals[1 + a.COST, env]
 
 
-@inline
+@bare
 def _behind(backlog: float, seconds: float, due: float) -> float:
     """A backlog with one more task, which holds no queue beyond its deadline."""
     return max(min(backlog + seconds, due), backlog)
 
 
-@inline
+@bare
 def _survey(fixed: Fixed, batch: Batch, env: int) -> None:
     """Give the tasks this step's rates, and add up the backlogs in the order of arrival."""
     tasks, links, cpus, backlogs = (

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from mec_gym.core.feed import PADDING
 from mec_gym.split import arrays as a
 from mec_gym.split import layout
 from mec_gym.split.arrays import Batch, Fixed
 from mec_gym.util.hashing import GOLDEN, draw, mix, normal, uniform
-from mec_gym.util.jit import inline, jit
+from mec_gym.util.jit import bare, jit
 
 _HALF = math.sqrt(0.5)
 
@@ -20,7 +21,7 @@ def _open_link(links: np.ndarray, link: int, site: int, shadow: float, bits: np.
     links[a.SITE, link], links[a.SHADOW, link] = site, shadow
 
 
-@inline
+@bare
 def _set_mean(fixed: Fixed, links: np.ndarray, link: int, x: float, y: float) -> None:
     site = int(links[a.SITE, link])
     dx, dy = x - fixed.sites[site, 0], y - fixed.sites[site, 1]
@@ -113,7 +114,7 @@ def move(fixed: Fixed, batch: Batch, env: int) -> None:
             _set_mean(fixed, links, link, own[a.X], own[a.Y])
 
 
-@inline
+@bare
 def draw_step(
     fixed: Fixed, batch: Batch, env: int, gains_ahead: np.ndarray, arrivals_ahead: np.ndarray
 ) -> None:
@@ -127,7 +128,7 @@ def draw_step(
     )
     if gains_ahead.shape[1]:
         for link in range(len(gain)):
-            gain[link] = gains_ahead[env, step % gains_ahead.shape[1], link]
+            gain[link] = gains_ahead[env, step % (gains_ahead.shape[1] - PADDING), link]
     else:
         kept, first = fixed.model[a.CORRELATION], draw(key, layout.FADING, step, 0)
         fresh = math.sqrt((1 - kept * kept) / 2)
@@ -139,7 +140,7 @@ def draw_step(
     arrivals, first = batch.arrivals[env], draw(key, layout.ARRIVAL, step, 0)
     for k in range(len(arrivals)):
         if arrivals_ahead.shape[1]:
-            arrivals[k] = arrivals_ahead[env, step % arrivals_ahead.shape[1], k]
+            arrivals[k] = arrivals_ahead[env, step % (arrivals_ahead.shape[1] - PADDING), k]
         else:
             arrivals[k] = (
                 uniform(mix(first + GOLDEN * np.uint64(k))) < fixed.hardware[k, a.ARRIVAL_PROB]

@@ -14,7 +14,7 @@ from mec_gym.core.spaces import Entries, Spaces
 from mec_gym.split import arrays as a
 from mec_gym.split.arrays import Batch, Fixed
 from mec_gym.split.config import SplitConfig
-from mec_gym.util.jit import inline, jit
+from mec_gym.util.jit import bare, inline, jit
 from mec_gym.util.simd import log_in_place
 
 # A device's observation: these, then `PER_LINK` entries for each server in reach, then its deadline
@@ -80,7 +80,7 @@ def scratch_for(fixed: Fixed, batch: Batch) -> np.ndarray:
     return np.empty(batch.links.shape[2] + len(fixed.hardware) + 4 * len(fixed.stations))
 
 
-@inline
+@bare
 def write_observation(
     fixed: Fixed,
     batch: Batch,
@@ -128,28 +128,28 @@ def observe(fixed: Fixed, batch: Batch, constant: np.ndarray, observations: np.n
         write_observation(fixed, batch, env, constant, scratch, observations)
 
 
-@inline
+@bare
 def read_seconds(observed: float, step: float) -> float:
     return step * math.expm1(min(max(observed, 0.0), LOG_BOUND))
 
 
-@inline
+@bare
 def read_snr(observed: float) -> float:
     """At full power."""
     return math.exp(min(max(observed, -SNR_BOUND), SNR_BOUND) * (DB_PER_UNIT * math.log(10) / 10))
 
 
-@inline
+@bare
 def read_station(observed: float, servers: int) -> int:
     return min(int(min(max(observed, 0.0), 1.0) * servers + 0.5), servers - 1)
 
 
-@inline
+@bare
 def _level(value: float, levels: int) -> int:
-    return min(int(0.5 * (min(max(value, -1.0), 1.0) + 1.0) * levels), levels - 1)
+    return min(int(0.5 * (min(max(np.float64(value), -1.0), 1.0) + 1.0) * levels), levels - 1)
 
 
-@inline
+@bare
 def read_plan(
     fixed: Fixed, reach: int, actions: np.ndarray, env: int, k: int
 ) -> tuple[int, int, int, int]:

@@ -5,10 +5,15 @@ These series agree with it to 1e-15, relative.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import float64, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from mec_gym.util.jit import inline, jit
+from mec_gym.util.jit import bare, inline, jit
 
 _LN2 = math.log(2.0)
 _LN2_HIGH = math.ldexp(
@@ -28,6 +33,42 @@ _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
 _TWO_52 = np.float64(2.0**52).view(np.uint64)
 
 
+@intrinsic
+def _times_plus(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction if the processor has it, in scalar and SIMD code alike."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [kind.return_type], kind), arguments
+        )
+
+    return float64(float64, float64, float64), emit
+
+
+@intrinsic
+def _copy_run(_: Any, source: Any, start: Any, target: Any, place: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def address(index: int) -> Any:
+            array = context.make_array(signature.args[index])(context, builder, arguments[index])
+            return builder.gep(array.data, [arguments[index + 1]])
+
+        cgutils.raw_memcpy(
+            builder, address(2), address(0), arguments[4], source.dtype.bitwidth // 8
+        )
+        return context.get_dummy_value()
+
+    if source.dtype == target.dtype and source.layout == target.layout == "C":
+        return types.void(source, types.intp, target, types.intp, types.intp), emit
+    return None
+
+
+@bare
+def copy_run(source: np.ndarray, start: int, target: np.ndarray, place: int, count: int) -> None:
+    """Copy `count` entries between flat positions. For a short run, a loop takes twice as long."""
+    _copy_run(source, start, target, place, count)
+
+
 @inline
 def expm1(x: float) -> float:
     """For x in [0, 700]."""
@@ -36,10 +77,10 @@ def expm1(x: float) -> float:
     rest = (x - doublings * _LN2_HIGH) - doublings * _LN2_LOW
     series = 0.0
     for coefficient in _EXP_SERIES:
-        series = (series + coefficient) * rest
+        series = _times_plus(series, rest, coefficient)
     bits = (np.float64(shifted).view(np.uint64) + _BIAS) << _MANTISSA_BITS
     scale = np.uint64(bits).view(np.float64)
-    return scale * series + (scale - 1.0)
+    return scale * (series * rest) + (scale - 1.0)
 
 
 @inline
@@ -51,7 +92,7 @@ def log(x: float) -> float:
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     series = 0.0
     for coefficient in _ATANH_SERIES:
-        series = series * (ratio * ratio) + coefficient
+        series = _times_plus(series, ratio * ratio, coefficient)
     return series * ratio + exponent * _LN2
 
 
@@ -60,16 +101,10 @@ def on_circle(turn: float) -> tuple[float, float]:
     """The cosine and sine of `turn` full turns, for a turn in [-0.5, 0.5]."""
     quarter, sine = turn * (math.pi / 2), 0.0
     for coefficient in _SINE_SERIES:
-        sine = sine * (quarter * quarter) + coefficient
+        sine = _times_plus(sine, quarter * quarter, coefficient)
     sine *= quarter
     cosine, sine = 1 - 2 * sine * sine, 2 * sine * math.sqrt(1 - sine * sine)
     return 1 - 2 * sine * sine, 2 * sine * cosine
-
-
-@jit
-def expm1_in_place(values: np.ndarray) -> None:
-    for i in range(values.size):
-        values[i] = expm1(values[i])
 
 
 @jit

@@ -12,7 +12,7 @@ from mec_gym.split import arrays as a
 from mec_gym.split import spaces as seen
 from mec_gym.split.arrays import Fixed
 from mec_gym.split.physics import bit_rate, cpu_watts, radio_watts
-from mec_gym.util.jit import inline, jit
+from mec_gym.util.jit import bare, jit
 
 # What is known of one queue: the weights of its value, and then those of its expected wait.
 VALUE, WAIT, WEIGHTS = 0, 3, 8
@@ -36,7 +36,7 @@ def plain_weights(*shape: int) -> np.ndarray:
     return weights
 
 
-@inline
+@bare
 def wait_features(ready: float, there: float, coming: float, step: float) -> tuple[float, ...]:
     """For a task that reaches a queue at `ready`.
 
@@ -46,21 +46,21 @@ def wait_features(ready: float, there: float, coming: float, step: float) -> tup
     return sure, all_of_it - sure, coming, step, step * (ready == 0)
 
 
-@inline
+@bare
 def _wait(weights: np.ndarray, ready: float, there: float, coming: float, step: float) -> float:
     f0, f1, f2, f3, f4 = wait_features(ready, there, coming, step)
     wait = weights[WAIT] * f0 + weights[WAIT + 1] * f1 + weights[WAIT + 2] * f2
     return max(wait + weights[WAIT + 3] * f3 + weights[WAIT + 4] * f4, 0.0)
 
 
-@inline
+@bare
 def _added_value(weights: np.ndarray, backlog: float, held: float, step: float) -> float:
     """The integral, over the `held` seconds, of the price of one more."""
     slope = (weights[VALUE + 1] * held / 2 + weights[VALUE + 2] * backlog) / step
     return held * (weights[VALUE] + slope)
 
 
-@inline
+@bare
 def _risk(late: float, spread: float) -> float:
     """The chance of missing the deadline, if the prediction is `late` seconds beyond it."""
     if abs(late) >= 10 * spread:
@@ -68,7 +68,7 @@ def _risk(late: float, spread: float) -> float:
     return 1 / (1 + math.exp(-late / spread))
 
 
-@inline
+@bare
 def _own_cost(
     hardware: np.ndarray, outlook: Outlook, tasks: int, end: float, pace: float, uncertain: float
 ) -> float:
@@ -81,7 +81,7 @@ def _own_cost(
     return total / count
 
 
-@inline
+@bare
 def _choose(
     fixed: Fixed, outlook: Outlook, k: int, row: np.ndarray, links: np.ndarray, plan: np.ndarray
 ) -> None:
@@ -137,7 +137,7 @@ def _choose(
                         best, plan[0], plan[1], plan[2], plan[3] = cost, cut, r, speed, power
 
 
-@inline
+@bare
 def read_links(fixed: Fixed, row: np.ndarray, links: np.ndarray) -> None:
     """For each link: its four backlogs, its server, and its bit rate at each power."""
     for r in range(len(links)):

@@ -1,6 +1,7 @@
 """Finds out what a policy was made for, and refuses one that does not fit."""
 
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -68,6 +69,14 @@ def _wrapped_env(policy: Any) -> Any:
                 for own in gym_layers(envs[0])
             )
             return envs[0] if any(matter) else None
+        if copies := vars(layer).get("vec_envs"):  # SuperSuit's, unless they are in other processes
+            team = getattr(copies[0], "par_env", None)
+            return None if team is None or team is team.unwrapped else team
+        if type(layer).__name__ == "ProcConcatVec":
+            warnings.warn(
+                "any wrappers in SuperSuit's processes are left out; pass them as env=",
+                stacklevel=4,
+            )
         names = [type(layer).__name__] if "venv" in vars(layer) else []
         if type(layer).__name__ == "SubprocVecEnv" and (spec := layer.get_attr("spec", 0)[0]):
             names = [wrapper.name for wrapper in spec.additional_wrappers]

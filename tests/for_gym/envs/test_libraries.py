@@ -133,3 +133,12 @@ def test_the_sb3_form_passes_options_on_and_can_leave_out_its_infos():
     assert env.get_attr("config")[0].layout_seed == 5
     assert env.step(np.zeros((2, 9)))[3] == [{}, {}]
     assert set(env.step(np.zeros((2, 9)))[3][1]) == {"terminal_observation", "TimeLimit.truncated"}
+
+
+def test_the_vector_form_renders_through_call_as_skrl_asks():
+    envs = mec_gym.MecVectorEnv(2, render_mode="ansi", track_tasks=True)
+    envs.reset(seed=0)
+    assert envs.call("render") == envs.render()
+    assert len(envs.call("tasks")) == 2
+    with pytest.warns(UserWarning, match="render_mode"):
+        assert mec_gym.MecVectorEnv(2).call("render") == (None, None)

@@ -155,7 +155,10 @@ def test_layout_is_uniform_in_the_disc_and_keeps_places_as_k_grows():
 
 @pytest.mark.parametrize(
     ("ours", "theirs", "top"),
-    [(simd.expm1_in_place, np.expm1, 2.8), (simd.log_in_place, np.log, 80)],
+    [
+        (lambda values: np.copyto(values, list(map(simd.expm1, values))), np.expm1, 2.8),
+        (simd.log_in_place, np.log, 80),
+    ],
 )
 def test_simd_functions_match_the_c_library(ours, theirs, top):
     values = np.concatenate([np.logspace(-80, top, 50001), np.linspace(0.01, 3, 50001)])
