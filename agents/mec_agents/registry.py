@@ -173,7 +173,8 @@ def load(
                 "leave config out or train a new agent"
             )
     with _blaming(path):
-        settings = kind.make_settings(header["settings"])
+        implied = kind.settings_of_version_1 if archive.version == 1 else {}
+        settings = kind.make_settings({**implied, **header["settings"]})
         archive.spend(kind.footprint(config, settings), "the agent that it describes")
         agent = kind(config, checks.whole("seed", header["seed"], 0), settings)
         agent.steps = checks.whole("steps", header["steps"], 0)

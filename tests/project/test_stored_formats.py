@@ -22,6 +22,15 @@ def test_agents_act_as_they_did_and_go_on_learning(name):
     assert agent.learn(64).steps == (0 if name == "optimal" else 128)
 
 
+def test_a_saved_q_agent_keeps_its_objective():
+    settings = mec_agents.load(V1 / "priced-q.npz").settings
+    assert (settings.long_run, settings.follows_arrivals, settings.longest_rest) == (
+        False,
+        False,
+        1,
+    )
+
+
 def test_a_scenario():
     assert mec_gym.load_scenario(V1 / "scenario.toml") == mec_gym.load_scenario(
         "handset",

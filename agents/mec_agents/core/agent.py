@@ -53,6 +53,8 @@ class Agent(OwnsArrays, ABC):
     name: ClassVar[str]  # "module:Class", unless the class sets one
     knows: ClassVar[str] = ""  # what it is given, where a model-free learner has only its reward
     settings_type: ClassVar[type[Settings]] = Settings
+    defaults: ClassVar[Mapping[str, Any]] = {}  # where they differ from those of `settings_type`
+    settings_of_version_1: ClassVar[Mapping[str, Any]] = {}  # those that its files do not name
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -76,7 +78,7 @@ class Agent(OwnsArrays, ABC):
         known = [field.name for field in dataclasses.fields(cls.settings_type)]
         checks.check_names(f"{cls.name} setting", values, known)
         planned = {"budget": steps} if steps and "budget" in known else {}
-        return cls.settings_type(**{**planned, **values})
+        return cls.settings_type(**{**cls.defaults, **planned, **values})
 
     @classmethod
     def default_steps(cls, config: Any) -> int:

@@ -19,7 +19,7 @@ from mec_gym.util import checks
 from mec_gym.util.files import atomic_open
 
 FORMAT = "mec-gym agent"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**30
 # A member whose size the configuration does not fix may unpack to this much, plus so many times its
 # packed size. Measured numbers pack far worse than that.
@@ -48,6 +48,7 @@ class Archive:
 
     Attributes:
         header: The agent's name, seed, steps, settings and configuration.
+        version: The format's.
     """
 
     def __init__(self, path: str | PathLike[str], max_bytes: int | None = None) -> None:
@@ -60,7 +61,7 @@ class Archive:
             self._zip = zipfile.ZipFile(io.BytesIO(data))
             self.header: dict[str, Any] = json.loads(self.raw("header"))
             ours, version = self.header["format"] == FORMAT, self.header["format_version"]
-            newer = version > FORMAT_VERSION
+            self.version: int = checks.whole("format_version", version, 1)
         except TooLargeError:
             raise
         except (
@@ -69,7 +70,7 @@ class Archive:
             raise damaged(path, f"{type(error).__name__}: {error}") from None
         if not ours:
             raise damaged(path, "it has another format")
-        if newer:
+        if self.version > FORMAT_VERSION:
             raise checks.newer_format(path, version, FORMAT_VERSION)
 
     def _contents(self) -> bytes:

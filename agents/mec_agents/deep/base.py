@@ -5,7 +5,7 @@ import pickle
 import random
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -90,7 +90,6 @@ class DeepAgent(Agent):
     form: ClassVar[str | None] = None  # of the actions that it learns; None: the default
     shared: ClassVar[bool] = False  # One network serves each device, and a block gives K samples.
     samples: ClassVar[int]  # the standard budget
-    defaults: ClassVar[Mapping[str, Any]] = {}  # where they differ from those of `settings_type`
 
     def __init__(self, config: Config, seed: int, settings: Any) -> None:
         tensors.require_safe_torch()
@@ -107,10 +106,6 @@ class DeepAgent(Agent):
         with _own_randomness(training_seed(seed)):
             self.model = self._make_model(self._normalizer)
         self.model.set_logger(Logger(None, []))
-
-    @classmethod
-    def make_settings(cls, values: Mapping[str, Any], steps: int | None = None) -> Any:
-        return super().make_settings({**cls.defaults, **values}, steps)
 
     @classmethod
     def default_steps(cls, config: Config) -> int:

@@ -11,7 +11,7 @@ from mec_agents.core.archive import Archive
 from mec_agents.core.member import Member
 from mec_agents.deep.queue_agents import Ppo, RatePpoSettings
 from mec_agents.queues import hardware
-from mec_agents.queues.q_agents import QSettings
+from mec_agents.queues.device_learner import LearnerSettings
 from mec_agents.queues.server_learner import ServerLearner
 from mec_gym import MecConfig
 from mec_gym.core.spaces import SERVER
@@ -77,7 +77,7 @@ class Ippo(Ppo):
 
     def _make_envs(self, config: Any) -> VecEnv:
         self._server = ServerLearner(
-            hardware.server(config), QSettings().step_size, self.settings.priced
+            hardware.server(config), LearnerSettings().step_size, self.settings.priced
         )
         systems = math.ceil(self.settings.num_envs / config.num_devices)
         return _PricedDevices(config, systems, self._server)

@@ -59,10 +59,16 @@ class SacPlan(SacAgent):
 class IppoPlan(PpoAgent):
     name = "ippo-plan"
     form, shared, samples = "plan", True, 1_000_000
-    defaults = {"episode_blocks": 200}
+    defaults = {
+        "episode_blocks": 200,
+        "learning_rate": 3e-3,
+        "gae_lambda": 0.3,
+        "discount": 0.95,
+        "minibatches": 8,
+    }
 
 
 class Dqn(DqnAgent):
     name = "dqn"
     samples = 1_000_000
-    defaults = {"episode_blocks": 200}
+    defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.95, "batch_size": 512}

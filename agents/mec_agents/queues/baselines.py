@@ -8,8 +8,9 @@ from mec_agents.core.agent import setting
 from mec_agents.core.seeds import training_seed
 from mec_agents.queues import device_search as search
 from mec_agents.queues import hardware
+from mec_agents.queues.device_learner import LearnerSettings
 from mec_agents.queues.greedy_devices import GreedyDevices, table_shape
-from mec_agents.queues.q_agents import PricedQ, QSettings
+from mec_agents.queues.q_agents import PricedQ
 from mec_agents.queues.tuned import TunedTeam
 
 
@@ -41,7 +42,7 @@ class Random(PricedQ):
 
 
 @dataclass(frozen=True)
-class EvenSettings(QSettings):
+class EvenSettings(LearnerSettings):
     share: float | None = setting(None, 1e-3, 1.0)  # None: tuned
 
 
@@ -60,7 +61,7 @@ class Even(TunedTeam, PricedQ):
 
 
 @dataclass(frozen=True)
-class LyapunovSettings(QSettings):
+class LyapunovSettings(LearnerSettings):
     v: float | None = setting(None, 1e-30, 1e30)  # None: tuned
 
 

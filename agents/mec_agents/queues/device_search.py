@@ -9,7 +9,7 @@ import numpy as np
 
 from mec_agents.queues.hardware import Device, cpu_action, largest_share
 from mec_gym.util.hashing import mix
-from mec_gym.util.jit import inline, jit
+from mec_gym.util.jit import bare, jit
 
 # Offloading schemes: what may be sent, and whether it must be.
 FREE, BINARY, EVEN, RANDOM, LOCAL = range(5)
@@ -17,7 +17,7 @@ _FORCED = (EVEN, RANDOM)
 _LEAST_SHARE = 1e-4  # Smaller heads are too near the environment's snap to whole tasks.
 
 
-@inline
+@bare
 def share_limits(device: Device, scheme: int, share: float, snr: float) -> tuple[float, float]:
     """The least and the most that may be sent. `share` is EVEN's share, or RANDOM's draw."""
     most = largest_share(device, snr)
@@ -59,19 +59,19 @@ def split(
     return cube * (drop - share) ** 3 + radio * np.expm1(nats * share) + price * share, share
 
 
-@inline
+@bare
 def _value(table: np.ndarray, position: float) -> float:
     below = min(int(position), len(table) - 2)
     return table[below] + (position - below) * (table[below + 1] - table[below])
 
 
-@inline
+@bare
 def _keep_stride(device: Device, points: int) -> int:
     # As printed, a part-done task is sent at any power and also kept, so stop at whole tasks.
     return points if device.printed and device.max_tasks >= 1 else 1
 
 
-@inline
+@bare
 def best_keep(
     device: Device, table: np.ndarray, points: int, start: float, shift: int
 ) -> tuple[float, float]:
@@ -147,7 +147,7 @@ def backup(
     return targets
 
 
-@inline
+@bare
 def _polish(
     device: Device, table: np.ndarray, points: int, start: float, shift: int, end: float
 ) -> tuple[float, float]:
@@ -165,7 +165,7 @@ def _polish(
     return best, end
 
 
-@inline
+@bare
 def greedy(
     device: Device,
     scheme: int,

@@ -9,6 +9,7 @@ from mec_gym.util.jit import jit
 
 NUM_FEATURES = 30  # the paper's M
 NUM_ANCHORS = 65
+_SHORT_TASKS = 8
 MEMORY = 256  # blocks
 
 
@@ -35,11 +36,22 @@ def _spread(top: float, knee: float, count: int) -> np.ndarray:
     return knee * np.expm1(np.linspace(0, np.log1p(top / knee), count))
 
 
-def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float) -> Basis:
+def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float, ripples: int = 0) -> Basis:
     centres, spacing = np.linspace(-0.05, 1.05, NUM_FEATURES, retstep=True)
     position = np.log1p(knots / knee) / np.log1p(knots[-1] / knee)
     features = 1 / (1 + np.exp((centres - position[:, None]) / spacing))
     features -= features[0]
+    if ripples:
+        # Short queues have a feature each. Beyond, each unfinished share has a level and a trend.
+        index, short = np.arange(len(knots))[:, None], _SHORT_TASKS * ripples
+        shares = (index % ripples == np.arange(1, ripples)) & (index >= short)
+        extra = (
+            index == np.arange(1, short),
+            shares,
+            shares * position[:, None],
+            shares * position[:, None] ** 2,
+        )
+        features = np.hstack([features * (index >= short), index >= short, *extra])
     # Values grow as the square of the queue. Unweighted, the long queues would decide the fit.
     weights = (1 + knots[anchors] / knee) ** -2
     # A coarser cut-off flattens the fit at the top, and a queue that got there would run away.
@@ -54,14 +66,22 @@ def server_basis(top: float, knee: float) -> Basis:
 
 
 @lru_cache(maxsize=64)
-def device_basis(top: float, knee: float, points: int) -> Basis:
+def device_basis(top: float, knee: float, points: int, ripples: bool) -> Basis:
     """Evenly spaced knots, `points` to a task."""
     knots = np.arange(round(top * points) + 1) / points
-    # The value ripples with the head task's share, so the anchors take all shares in turn.
-    share = 3 * np.arange(NUM_ANCHORS) % points
-    whole = np.rint(_spread(top - 1, knee, NUM_ANCHORS) - share / points).clip(0).astype(np.int64)
-    anchors = np.unique([*range(points), *(whole * points + share), len(knots) - 1])
-    return _basis(knots, anchors, knee)
+    # The value ripples with the head task's share, so the anchors take all shares in turn. Telling
+    # the ripple from the trend takes more of them.
+    count = 4 * NUM_ANCHORS if ripples else NUM_ANCHORS
+    share = 3 * np.arange(count) % points
+    whole = np.rint(_spread(top - 1, knee, count) - share / points).clip(0).astype(np.int64)
+    anchors = np.unique(
+        [
+            *range(points * (_SHORT_TASKS if ripples else 1)),
+            *(whole * points + share),
+            len(knots) - 1,
+        ]
+    )
+    return _basis(knots, anchors, knee, points * ripples)
 
 
 @jit

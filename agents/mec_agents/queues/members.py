@@ -22,6 +22,7 @@ class Devices(OwnsArrays, ABC):
 
     # What is saved, with its range. The attribute has the name without a leading underscore.
     saved: ClassVar[dict[str, tuple[float, float]]] = {"price": POSITIVE}
+    saved_since_2: ClassVar[dict[str, tuple[float, float]]] = {}  # absent from format version 1
 
     def __init__(self, count: int) -> None:
         self.price = np.zeros(count)
@@ -34,10 +35,11 @@ class Devices(OwnsArrays, ABC):
         """Each learns from one block of its own, at the `price` that it heard."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {f"devices.{key}": getattr(self, key.lstrip("_")) for key in self.saved}
+        keys = self.saved | self.saved_since_2
+        return {f"devices.{key}": getattr(self, key.lstrip("_")) for key in keys}
 
     def restore(self, archive: Archive) -> None:
-        for key, span in self.saved.items():
+        for key, span in (self.saved | (self.saved_since_2 if archive.version > 1 else {})).items():
             own = getattr(self, key.lstrip("_"))
             own[:] = archive.array(f"devices.{key}", own.shape, *span)
 

@@ -269,7 +269,7 @@ def trace(args: Namespace) -> None:
 
 
 def speed(args: Namespace) -> None:
-    from mec_bench.studies import speed as study
+    from mec_bench.studies.speed import report as study
 
     if args.out:
         _check_writable(args.out)

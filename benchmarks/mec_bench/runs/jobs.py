@@ -221,7 +221,7 @@ class _Watcher:
                 for new, old in zip(weights, self._weights, strict=False)
             ]
             for name, change in zip(self._agent.members, changes, strict=False):
-                if change <= STOP_TOLERANCE:
+                if 0 < change <= STOP_TOLERANCE:  # 0: it made no update in this block
                     self.stops.setdefault(name, done)
             both = [float(np.mean(changes[:-1])), changes[-1]] if changes else [None, None]
             self.trace.append([self._agent.last_cost, *both])

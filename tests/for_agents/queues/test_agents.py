@@ -12,6 +12,7 @@ from helpers import REFERENCE, central, cost_of, split_action
 from mec_agents.queues import device_search as search
 from mec_agents.queues import hardware
 from mec_agents.queues.device_learner import DeviceLearners
+from mec_agents.queues.greedy_devices import GreedyDevices
 from mec_agents.registry import is_deep
 from mec_gym import MecConfig, load_scenario
 
@@ -74,7 +75,7 @@ def test_a_device_learns_from_its_own_stream_and_the_price_alone():
     team.learn(80)
 
     other = MecConfig(num_devices=1, arrival_prob=0.01, mean_gain_db=0, server_energy_weight=5)
-    alone = DeviceLearners(hardware.devices(other), team.settings.step_size)
+    alone = DeviceLearners([hardware.devices(other)[0]._replace(discount=1.0)], team.settings)
     for price, action, block in stream:
         alone.price[:] = price
         assert np.array_equal(alone.act(block[0][None], alone.price)[0, 0], action)
@@ -258,3 +259,51 @@ def test_paper_q_is_tuned_for_each_configuration_and_counts_the_steps_it_used(co
     assert cost_of(agent) < limit
     assert (agent.steps, agent.used_steps) == (500, 1)
     assert agent.tuning_steps > 100_000
+
+
+@pytest.mark.parametrize("factor", [10, 30])
+def test_with_dear_energy_priced_q_minimises_the_long_run_cost(factor):
+    config = MecConfig(device_energy_weight=factor * 1e-3)
+    learned, solved = (mec_agents.make(name, config).learn() for name in ("priced-q", "optimal"))
+    assert cost_of(learned) < 1.02 * cost_of(solved)
+
+
+def test_under_bursts_priced_q_follows_what_it_has_just_seen():
+    config = MecConfig(arrival_source=mec_gym.BurstyArrivals())
+    blind = mec_agents.make("priced-q", config, follows_arrivals=False).learn(500)
+    rival = cost_of(mec_agents.make("lyapunov", config).learn())
+    assert cost_of(mec_agents.make("priced-q", config).learn(500)) < rival < cost_of(blind)
+
+
+def test_on_independent_arrivals_it_loses_nothing_by_looking():
+    costs = [
+        cost_of(mec_agents.make("priced-q", follows_arrivals=on).learn()) for on in (True, False)
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)
+
+
+def test_a_learner_that_follows_bursts_survives_saving_and_stays_local(tmp_path):
+    config = MecConfig(num_devices=2, arrival_source=mec_gym.BurstyArrivals())
+    agent, seen = mec_agents.make("priced-q", config).learn(260), observations(config)
+    assert agent._devices.lean_theta.any()
+    agent.save(tmp_path / "agent")
+    loaded = mec_agents.load(tmp_path / "agent")
+    assert np.array_equal(loaded.learn(20).predict(seen)[0], agent.learn(20).predict(seen)[0])
+    assert np.array_equal(agent.members["wd_1"].act(seen[:, 8:16]), agent.predict(seen)[0][:, 2:4])
+
+
+def test_blending_only_the_reachable_values_changes_no_action():
+    config = MecConfig(num_devices=1, arrival_source=mec_gym.BurstyArrivals())
+    devices, rng = mec_agents.make("priced-q", config).learn(130)._devices, np.random.default_rng(0)
+    devices.blends[:] = 0.7, 1.3, 0.4
+    squares = (np.arange(len(devices.tables)) / 8) ** 2
+    for queue in [*rng.uniform(0, 12, 50), *rng.uniform(80, 400, 20)]:
+        flags = rng.integers(0, rng.choice([2, 20]), 5)
+        row = np.array([[[(queue - 5) / (queue + 5), queue % 1, 1.0, *flags]]])
+        table = (
+            0.7 * devices.tables
+            + 1.3 * (flags.sum() - devices.usual[0]) * devices.slopes
+            + 0.4 * squares
+        )
+        whole = GreedyDevices(hardware.devices(config), [table], [8])
+        assert devices.act(row, np.ones(1)) == pytest.approx(whole.act(row, np.ones(1)), abs=1e-5)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import mec_agents
+import mec_gym
 from helpers import central, read_csv
 from mec_bench import evaluate
 from mec_gym import MecConfig
@@ -97,3 +100,33 @@ def test_a_loose_bound_says_so(monkeypatch):
     loose = mec_agents.Bound(cost=10.0, price=1.0, error=1.0)
     monkeypatch.setattr("mec_bench.evaluation.evaluate.lower_bound", lambda config, episodes: loose)
     assert "may be 10.0% below" in str(evaluate(lambda _: STEADY, SHORT, episodes=2))
+
+
+def test_without_held_out_data_it_says_so_and_prints_no_interval(cli):
+    Path("tasks.csv").write_text(
+        "time,device\n" + "".join(f"{t / 3},=cam {t % 2}\n" for t in range(300))
+    )
+    Path("s.toml").write_text(
+        "num_devices = 2\nhorizon = 40\n[arrival_source]\nkind = 'trace'\npath = 'tasks.csv'\n"
+        "[channel_source]\nkind = 'trace'\nsnr_db = [40, 60]\ntimes_s = [0, 1]\n"
+    )
+    for line in ("evaluate local --tasks-csv out.csv", "compare --agents local --workers 1"):
+        out = cli(f"{line} --config s.toml --episodes 3")[1]
+        assert "share a trace's data" in out
+        assert "±" not in out
+    assert {row["label"] for row in read_csv("out.csv")} == {"'=cam 0", "'=cam 1"}
+
+
+def test_evaluation_draws_from_the_held_out_part_and_cut_training_from_all_the_rest():
+    trace = mec_gym.ChannelTrace(np.arange(100.0), np.arange(100) * 10, held_out=0.2)
+    config, seen = MecConfig(num_devices=1, channel_source=trace, horizon=100), set()
+
+    def policy(observation):
+        seen.add(round(50 * observation[2]))
+        return np.zeros(3)
+
+    result = evaluate(policy, config, episodes=30)
+    assert seen == set(range(80, 100))
+    assert not any("share" in caveat for caveat in result.caveats)
+    model = mec_agents.make("ppo", config, normalize_observations=False, epochs=1).learn(1).model
+    assert set((50 * model.rollout_buffer.observations[..., 2]).round().ravel()) == set(range(80))

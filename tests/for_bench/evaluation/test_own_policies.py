@@ -1,10 +1,13 @@
 """A user's policy is scored on what it was made for, or refused."""
 
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
+from pettingzoo.utils.wrappers import BaseParallelWrapper
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
@@ -119,3 +122,19 @@ def test_torch_outputs_and_bare_actions():
 def test_what_does_not_fit_is_refused(policy, options, cause):
     with pytest.raises(ValueError, match=cause):
         cost(policy(), **options)
+
+
+def test_wrappers_inside_supersuits_copies_are_found():
+    class Doubled(BaseParallelWrapper):
+        def step(self, actions):
+            seen, *rest = self.env.step(actions)
+            return {name: 2 * own for name, own in seen.items()}, *rest
+
+    options = SHORT | {"actions": "plan", "devices_only": True}
+    model, team = (
+        PPO("MlpPolicy", MecDeviceVecEnv(1, **options), seed=0),
+        Doubled(mec_gym.parallel_env(**options)),
+    )
+    plain = cost(model)
+    model.env.vec_envs = [SimpleNamespace(par_env=team)]  # as its ConcatVecEnv holds them
+    assert cost(model) == cost(acting(model), env=team) != plain

@@ -40,7 +40,8 @@ def assert_same_info(ours, theirs):
     ("options", "threads"),
     [({}, 1), ({"num_devices": 70, "per_slot_rates": True}, 2), (SOURCES | {"num_devices": 64}, 1)],
 )
-def test_it_equals_single_environments_side_by_side(mode, options, threads):
+def test_it_equals_single_environments_side_by_side(mode, options, threads, monkeypatch):
+    monkeypatch.setattr("mec_gym.core.simulator._LEAST_SLICE", 1)
     options = options | {"horizon": 19}
     ours = gymnasium.make_vec(ID, 5, autoreset_mode=mode, threads=threads, **options)
     theirs = gymnasium.make_vec(ID, 5, "sync", {"autoreset_mode": mode}, **options)
@@ -70,7 +71,8 @@ def test_returned_arrays_are_never_overwritten(mode):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_one_bad_action_stops_the_whole_step(threads):
+def test_one_bad_action_stops_the_whole_step(threads, monkeypatch):
+    monkeypatch.setattr("mec_gym.core.simulator._LEAST_SLICE", 1)
     envs = gymnasium.make_vec(ID, 200, threads=threads)
     envs.reset(seed=0)
     twin, actions = copy.deepcopy(envs), np.zeros((200, 9))

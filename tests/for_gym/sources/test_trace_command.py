@@ -8,7 +8,7 @@ from PIL import Image
 
 from helpers import ROOT
 from mec_bench.cli import trace
-from mec_bench.studies import trace_speed
+from mec_bench.studies.speed import reading
 from mec_gym import load_scenario
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -78,13 +78,13 @@ def test_mistakes_are_named(command, line, message):
         command(line)
 
 
-@pytest.mark.parametrize("kind", trace_speed.LOGS)
+@pytest.mark.parametrize("kind", reading.LOGS)
 def test_the_logs_that_are_timed_have_the_size_and_can_be_read(tmp_path, kind, monkeypatch):
-    monkeypatch.setattr(trace_speed, "_BLOCK_ROWS", 200)
-    trace_speed._write(tmp_path / "log", kind, 20_000)
+    monkeypatch.setattr(reading, "_BLOCK_ROWS", 200)
+    reading._write(tmp_path / "log", kind, 20_000)
     assert kind == "gzip" or 19_900 < (tmp_path / "log").stat().st_size <= 20_000
-    trace_speed._read(str(tmp_path / "log"), trace_speed.LOGS[kind].options)
+    reading._read(str(tmp_path / "log"), reading.LOGS[kind].options)
 
 
 def test_reading_is_measured_in_a_process_of_its_own():
-    assert trace_speed.measure_reading(size=10_000).keys() == {"seconds", "cpu_seconds", "peak_mb"}
+    assert reading.measure_reading(size=10_000).keys() == {"seconds", "cpu_seconds", "peak_mb"}

@@ -1,0 +1,1 @@
+"""`mec-gym speed`: our speed beside Gymnasium's own environments, in one run."""
