@@ -169,6 +169,22 @@ class DeepAgent(Agent):
             "optimizer_kwargs": {"eps": 1e-5, "fused": True},
         }
 
+    def _replay_options(self) -> dict[str, Any]:
+        """SB3's names for the settings that SAC and DQN share."""
+        own = self.settings
+        return {
+            "learning_rate": own.learning_rate,
+            "buffer_size": own.buffer_size,
+            "learning_starts": own.warm_up,
+            "batch_size": own.batch_size,
+            "gamma": own.discount,
+            "n_steps": own.return_blocks,
+            "tau": own.target_rate,
+            "gradient_steps": own.updates,
+            "policy_kwargs": self._network(),
+            "device": "cpu",
+        }
+
     def train(self, steps: int, callback: Callback) -> None:
         seed = training_seed(self.seed, self.steps, 5)
         self._normalizer.seed(seed)  # Used if the environments are reset: when new, or loaded.

@@ -55,22 +55,9 @@ class DqnAgent(DeepAgent):
     model: Any
 
     def _make_model(self, envs: VecEnv) -> DQN:
-        own = self.settings
+        options = self._replay_options()
         return _Dqn(
-            "MlpPolicy",
-            envs,
-            learning_rate=own.learning_rate,
-            buffer_size=own.buffer_size,
-            learning_starts=own.warm_up,
-            batch_size=own.batch_size,
-            gamma=own.discount,
-            n_steps=own.return_blocks,
-            tau=own.target_rate,
-            train_freq=1,
-            gradient_steps=own.updates,
-            target_update_interval=envs.num_envs,
-            policy_kwargs=self._network(),
-            device="cpu",
+            "MlpPolicy", envs, train_freq=1, target_update_interval=envs.num_envs, **options
         )
 
     def train(self, steps: int, callback: Callback) -> None:

@@ -37,22 +37,8 @@ class SacAgent(DeepAgent):
     model: Any
 
     def _make_model(self, envs: VecEnv) -> SAC:
-        own = self.settings
-        return SAC(
-            "MlpPolicy",
-            envs,
-            learning_rate=own.learning_rate,
-            buffer_size=own.buffer_size,
-            learning_starts=own.warm_up,
-            batch_size=own.batch_size,
-            gamma=own.discount,
-            n_steps=own.return_blocks,
-            tau=own.target_rate,
-            gradient_steps=own.updates,
-            ent_coef=f"auto_{own.initial_entropy_weight}",
-            policy_kwargs=self._network(),
-            device="cpu",
-        )
+        entropy = f"auto_{self.settings.initial_entropy_weight}"
+        return SAC("MlpPolicy", envs, ent_coef=entropy, **self._replay_options())
 
     def train(self, steps: int, callback: Callback) -> None:
         if self.settings.anneal:

@@ -12,7 +12,7 @@ from mec_agents.deep.sac import SacAgent
 from mec_agents.deep.team_reward import TeamReward
 from mec_gym.core.config import Config
 
-_COMMON = {"episode_blocks": 200, "width": 64, "relu": True}
+_COMMON = {"episode_blocks": 200, "width": 64}
 _PPO = _COMMON | {"gae_lambda": 0.8, "minibatches": 8}
 # A task's cost comes in over the steps until its deadline.
 _OFF_POLICY = _COMMON | {"return_blocks": 5, "batch_size": 256, "buffer_size": 100_000}

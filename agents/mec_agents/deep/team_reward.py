@@ -1,5 +1,7 @@
 """Lets a shared network learn from what its choices cost the other devices too."""
 
+from typing import Any
+
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
@@ -14,6 +16,9 @@ class TeamReward(VecEnvWrapper):
     def __init__(self, envs: VecEnv, devices: int, share: float) -> None:
         super().__init__(envs)
         self._devices, self._share = devices, share
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"class_attributes": {}}  # SB3 lists the class's insides there.
 
     def reset(self) -> np.ndarray:
         return np.asarray(self.venv.reset())

@@ -55,12 +55,12 @@ def _replay(
     for block in range(-(len(counts) // 4), len(counts)):
         if block == 0:  # Work that is left over at the end is charged, beyond what is here now.
             cost = -table[min(int(queue * points), len(table) - 1)]
-        arrivals, snr = np.int64(counts[block]), snrs[block % len(snrs)]
+        arrivals, snr = int(np.int64(counts[block])), snrs[block % len(snrs)]
         blend_near(device, table, slope, points, blend, queue, arrivals, usual, values)
         cpu, sends = search.greedy(
             device, scheme, share, values, points, queue, snr, arrivals, price
         )
-        work = (cpu + 1.0) / 2 * device.max_tasks
+        work = (float(cpu) + 1) / 2 * device.max_tasks
         left = max(queue - work, 0.0)
         left = np.rint(left) if abs(left - np.rint(left)) <= SNAP else left
         sent = head_share(left) * sends

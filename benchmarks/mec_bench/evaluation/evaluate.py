@@ -96,11 +96,9 @@ def evaluate(
             warnings.warn(
                 "the model does not say what it was trained on; taking 'paper'", stacklevel=2
             )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=__name__)  # They come back as caveats.
-        config = configuration(
-            config, scenario, {k: v for k, v in fields.items() if k not in _NO_EFFECT}
-        )
+    config = configuration(
+        config, scenario, {k: v for k, v in fields.items() if k not in _NO_EFFECT}
+    )
     if isinstance(policy, Agent):
         origin.check_agent(policy, config)
         _spaces(

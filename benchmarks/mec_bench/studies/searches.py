@@ -103,9 +103,9 @@ _QUEUES = {
 _CENTRAL = {"learning_rate": _RATES, "discount": _DISCOUNTS}
 _SHARED = _CENTRAL | {"team_share": (0.0, 0.1, 0.3, 0.6, 1.0)}
 _SPLIT = {  # each on half of its standard budget
-    "ppo": _climb(_CENTRAL, 1e-3, 0.8, steps=400_000),
-    "sac": _climb(_CENTRAL, 1e-3, 0.8, steps=100_000),
-    "ippo": _climb(_SHARED, 3e-3, 0.8, 0.3, steps=125_000),
-    "dqn": _climb(_SHARED, 1e-3, 0.8, 0.3, steps=94_000),
+    "ppo": _climb(_CENTRAL, 1e-3, 0.9, steps=400_000),
+    "sac": _climb(_CENTRAL, 1e-3, 0.9, steps=100_000),
+    "ippo": _climb(_SHARED, 3e-3, 0.9, 0.3, steps=125_000),
+    "dqn": _climb(_SHARED, 1e-3, 0.9, 0.3, steps=94_000),
 }
 SEARCHES = {"queues": _QUEUES, "split": _SPLIT}

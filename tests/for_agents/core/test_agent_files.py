@@ -2,23 +2,38 @@
 
 import io
 import json
+import tempfile
 import tracemalloc
 import warnings
 import zipfile
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 import mec_agents
+import mec_gym
 from helpers import ROOT
 
 V1 = ROOT / "tests/data/v1"
 HUGE = {"num_devices": 10**5, "slots_per_block": 999, "arrival_prob": 0.4}
 
 
+@cache
+def fresh(scenario):
+    """The bytes of a file in today's format."""
+    config = mec_gym.load_scenario(scenario, num_devices=2, arrival_source=mec_gym.BurstyArrivals())
+    with tempfile.TemporaryDirectory() as folder:
+        mec_agents.make("priced-q", config).learn(130).save(Path(folder, "agent"))
+        return Path(folder, "agent").read_bytes()
+
+
 def contents(name):
-    with np.load(V1 / f"{name}.npz") as archive:
+    with np.load(
+        io.BytesIO(fresh(name)) if name in ("paper", "cameras") else V1 / f"{name}.npz"
+    ) as archive:
         arrays = dict(archive)
     return json.loads(arrays.pop("header").tobytes()), arrays
 
@@ -142,7 +157,9 @@ def mutate(rng, name, path):
                 archive.writestr(item, bytes(data))
 
 
-@pytest.mark.parametrize("name", ["priced-q", "paper-q", "optimal", "lyapunov", "random", "ippo"])
+@pytest.mark.parametrize(
+    "name", ["priced-q", "paper-q", "optimal", "lyapunov", "random", "ippo", "paper", "cameras"]
+)
 def test_fuzzed_files_are_refused_or_work(name, tmp_path):
     rng, refusals = np.random.default_rng(0), []
     for _ in range(120):
@@ -153,8 +170,7 @@ def test_fuzzed_files_are_refused_or_work(name, tmp_path):
             except ValueError as error:
                 refusals.append(str(error))
                 continue
-            size = agent.config.num_devices * (3 + agent.config.slots_per_block) + 1
-            actions, _ = agent.predict(rng.uniform(-1, 1, (8, size)))
-        assert (np.abs(actions) <= 1).all()
+            actions, _ = agent.predict(rng.uniform(-1, 1, (8, agent.spaces.observation_size)))
+        assert all(action in agent.spaces.action.space() for action in actions)
     assert 20 < len(refusals) < 120
     assert all("agent.npz" in message for message in refusals)

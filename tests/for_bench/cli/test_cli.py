@@ -12,7 +12,7 @@ from helpers import read_csv
 from mec_bench import evaluate
 from mec_bench.output import csv_files
 from mec_bench.runs.jobs import Run
-from mec_bench.studies import reproduce, tuning
+from mec_bench.studies import reproduce, searches
 
 SHORT = "--set horizon=20 num_devices=2"
 
@@ -83,9 +83,12 @@ def test_the_studies_rank_their_agents(cli, study, settings):
 
 
 def test_tune_keeps_the_better_setting(cli, monkeypatch):
-    search = tuning.Search({"initial_server_rate": 0.0}, [[{"initial_server_rate": 0.9}]])
-    monkeypatch.setitem(tuning.SEARCHES, "paper-q", search)
-    assert '"initial_server_rate": 0.9' in cli("tune paper-q --steps 1")[1].splitlines()[-1]
+    search = searches.Search({"initial_server_rate": 0.0}, [[{"initial_server_rate": 0.9}]])
+    monkeypatch.setitem(searches.SEARCHES["queues"], "paper-q", search)
+    assert (
+        '"initial_server_rate": 0.9'
+        in cli("tune paper-q --steps 1 --set horizon=50")[1].splitlines()[-1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -137,3 +140,14 @@ def test_each_learner_is_judged_by_the_papers_stop_rule():
                 stops.setdefault(name, block)
     assert result["stops"] == stops
     assert len(stops) == 5
+
+
+def test_a_search_climbs_until_both_neighbours_are_worse(cli, monkeypatch):
+    ladder = {"initial_server_rate": (0.0, 0.1, 0.3, 0.7, 0.9, 1.0)}
+    search = searches.Search({"initial_server_rate": 0.1, "initial_power": 1.0}, ladders=ladder)
+    monkeypatch.setitem(searches.SEARCHES["queues"], "paper-q", search)
+    assert (
+        '"initial_server_rate": 0.7'
+        in cli("tune paper-q --steps 1 --workers 1 --out a")[1].splitlines()[-1]
+    )
+    assert len(read_csv("a/search-paper-q.csv")) == 5

@@ -117,6 +117,7 @@ def test_without_held_out_data_it_says_so_and_prints_no_interval(cli):
     assert {row["label"] for row in read_csv("out.csv")} == {"'=cam 0", "'=cam 1"}
 
 
+@pytest.mark.filterwarnings("ignore:a row of")
 def test_evaluation_draws_from_the_held_out_part_and_cut_training_from_all_the_rest():
     trace = mec_gym.ChannelTrace(np.arange(100.0), np.arange(100) * 10, held_out=0.2)
     config, seen = MecConfig(num_devices=1, channel_source=trace, horizon=100), set()
