@@ -160,11 +160,9 @@ def evaluate(args: Namespace) -> None:
         ]
         rows += [(name, format(value, form)) for name, value, form in figures if value is not None]
     if tasks is not None and tasks.cut_shares:
-        rows += [
-            (f"tasks at cut {cut}", f"{share:.1%}")
-            for cut, share in enumerate(tasks.cut_shares)
-            if share
-        ]
+        cuts = tasks.cut_names or [f"index {cut}" for cut in range(len(tasks.cut_shares))]
+        shares = zip(cuts, tasks.cut_shares, strict=True)
+        rows += [(f"tasks cut at {cut}", f"{share:.1%}") for cut, share in shares if share]
     print(f"Scenario: {result.scenario}")
     print_table([agent.name, f"{args.episodes} episodes"], rows)
     for caveat in result.caveats:

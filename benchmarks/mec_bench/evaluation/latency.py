@@ -45,7 +45,8 @@ class Latency:
     offloaded_share: float | None = None  # of the cycles that arrived
     fairness: float | None = None  # Jain's index of the devices' mean latencies; 1 is equal
     dropped_share: float | None = None  # of the tasks that ended, in a model that drops them
-    cut_shares: tuple[float, ...] | None = None  # of the tasks, at each of a network's cuts
+    cut_shares: tuple[float, ...] | None = None  # of the tasks, at each index that a plan can have
+    cut_names: tuple[str, ...] | None = None  # of those indices, if all devices have one network
 
 
 class LatencyTally:
@@ -118,6 +119,7 @@ class LatencyTally:
             return Latency(0, 0)
         counts, sums = self._by_device[:, self._by_device[0] > 0]
         means, ended = sums / counts, self._dropped + self._finished
+        networks = set(getattr(self._config, "networks", list)())
         median, p95, p99 = np.percentile(latencies, [50, 95, 99]).tolist()
         return Latency(
             tasks=latencies.size,
@@ -132,4 +134,5 @@ class LatencyTally:
             fairness=float(means.mean() ** 2 / (means**2).mean()),
             dropped_share=self._dropped / ended if ended and "dropped" in self._more else None,
             cut_shares=tuple((self._cuts / latencies.size).tolist()) or None,
+            cut_names=networks.pop().names if len(networks) == 1 else None,
         )

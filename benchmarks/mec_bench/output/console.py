@@ -32,4 +32,4 @@ def print_table(
     for row in rows:
         table.add_row(*row)
     # A wide console, because a narrow one would cut digits off.
-    Console(markup=False, highlight=False, emoji=False, width=200).print(table)
+    Console(markup=False, highlight=False, emoji=False, width=400).print(table)

@@ -28,7 +28,7 @@ _OPTIONAL = {
     "99% (s)": ("latency_p99_s", "#.3g"),
     "dropped": ("dropped_share", ".2%"),
     "joules a task": ("joules_per_task", "#.3g"),
-    "usual cut": ("usual_cut", "d"),
+    "usual cut": ("usual_cut", "s"),
 }
 _ALSO = "; also, "
 
@@ -54,9 +54,10 @@ def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
         "tuning_steps": round(np.mean([result["tuning_steps"] for result in results])),
         "train_seconds": round(float(np.mean([result["seconds"] for result in results])), 3),
     }
-    if (results[0]["latency"] or {}).get("cut_shares"):
+    if (results[0]["latency"] or {}).get("cut_names"):
         mean = np.mean([result["latency"]["cut_shares"] for result in results], axis=0)
-        row["usual_cut"], row["usual_cut_share"] = int(mean.argmax()), float(mean.max())
+        row["usual_cut"] = results[0]["latency"]["cut_names"][mean.argmax()]
+        row["usual_cut_share"] = float(mean.max())
     if "episode_costs" in bound:
         row["gap_ci95"] = gap.ci95
     if results[0]["latency"] and results[0]["latency"]["tasks"]:
@@ -109,7 +110,7 @@ def _footer(rows: Sequence[Row]) -> list[str]:
 
 
 def _optional(name: str, form: str, row: Row) -> str:
-    return format(row[name], form).rstrip(".") if name in row else "n/a"
+    return format(row[name], form) if name in row else "n/a"
 
 
 def _cells(rows: Sequence[Row], labels: Sequence[str]) -> tuple[list[str], list[list[str]]]:

@@ -128,7 +128,7 @@ def test_the_commands_take_its_scenarios(cli):
     short = "--config street --set horizon=20 num_devices=4"
     assert cli(f"train priced-q {short} --steps 40 --out a.npz")[0] == 0
     out = cli("evaluate a.npz --episodes 2 --tasks-csv tasks.csv")[1]
-    assert all(word in out for word in ("dropped", "gap", "tasks at cut", "loose bound"))
+    assert all(word in out for word in ("dropped", "gap", "tasks cut at", "loose bound"))
     assert {"cut", "uplink_wait_s", "dropped", "device_joules"} < set(read_csv("tasks.csv")[0])
     line = f"compare {short} --agents greedy local --episodes 6 --out a"
     assert all(word in cli(line)[1] for word in ("dropped", "99% (s)", "joules a task", "±"))
@@ -154,3 +154,20 @@ def test_a_sweep_of_either_model(cli, scenario):
     assert [float(rows[3][name]) for name in ("mean_cost", "gap")] == pytest.approx(
         [expected.mean_cost, expected.gap]
     )
+
+
+def test_cuts_are_reported_by_name_as_their_indices_are_not_the_profiles(cli):
+    line = "evaluate local --config cameras --episodes 2 --set horizon=5 network=resnet50"
+    assert "tasks cut at output" in cli(line)[1]
+
+
+def test_the_study_of_cuts(cli, monkeypatch):
+    monkeypatch.setattr("mec_bench.studies.cuts.BANDS_MHZ", (10,))
+    status, out, _ = cli("cuts --out a --workers 1")
+    rows = {(row["network"], row["agent"]): row for row in read_csv("a/cuts.csv")}
+    assert (status, len(rows)) == (0, 12)
+    gain = 1 - float(rows["alexnet", "priced-q"]["mean_cost"]) / float(
+        rows["alexnet", "binary"]["mean_cost"]
+    )
+    assert gain > 0.1
+    assert f"{gain:+.0%}" in out
