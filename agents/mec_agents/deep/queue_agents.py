@@ -52,8 +52,15 @@ class PpoPlan(PpoAgent):
 
 class SacPlan(SacAgent):
     name = "sac-plan"
-    form, samples = "plan", 1_000_000
-    defaults = {"anneal": True}
+    form, samples = "plan", 600_000
+    defaults = {
+        "anneal": True,
+        "learning_rate": 0.01,
+        "discount": 0.95,
+        "target_rate": 0.08,
+        "batch_size": 256,
+        "width": 128,
+    }
 
 
 class IppoPlan(PpoAgent):

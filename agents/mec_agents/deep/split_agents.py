@@ -20,14 +20,19 @@ _OFF_POLICY = _COMMON | {"return_blocks": 5, "batch_size": 256, "buffer_size": 1
 
 class Ppo(PpoAgent):
     name = "ppo"
-    samples = 800_000
+    samples = 400_000
     defaults = _PPO | {"num_envs": 128, "entropy_weight": 0.001}
 
 
 class Sac(SacAgent):
     name = "sac"
-    form, samples = "continuous", 200_000
-    defaults = _OFF_POLICY | {"anneal": True, "buffer_size": 50_000}
+    form, samples = "continuous", 100_000
+    defaults = _OFF_POLICY | {
+        "anneal": True,
+        "learning_rate": 0.01,
+        "discount": 0.95,
+        "buffer_size": 50_000,
+    }
 
 
 @dataclass(frozen=True)
@@ -48,12 +53,22 @@ class _Shared(DeepAgent):
 class Ippo(_Shared, PpoAgent):
     name = "ippo"
     settings_type = IppoSettings
-    shared, samples = True, 4_000_000
-    defaults = _PPO | {"entropy_weight": 0.01}
+    shared, samples = True, 3_000_000
+    defaults = _PPO | {
+        "entropy_weight": 0.01,
+        "learning_rate": 3e-3,
+        "discount": 0.9,
+        "team_share": 0.6,
+    }
 
 
 class Dqn(_Shared, DqnAgent):
     name = "dqn"
     settings_type = SharedDqnSettings
-    samples = 3_000_000
-    defaults = _OFF_POLICY | {"num_envs": 256}
+    samples = 2_000_000
+    defaults = _OFF_POLICY | {
+        "num_envs": 256,
+        "learning_rate": 3e-3,
+        "discount": 0.9,
+        "team_share": 0.1,
+    }

@@ -20,6 +20,9 @@ class TeamReward(VecEnvWrapper):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"class_attributes": {}}  # SB3 lists the class's insides there.
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # Without this, SB3's __getattr__ looks for it without end.
+
     def reset(self) -> np.ndarray:
         return np.asarray(self.venv.reset())
 

@@ -15,7 +15,9 @@ _BOARDS = {
     "split": (("cameras", 16), ("crowd", 40), ("street", 24)),
 }
 _CENTRAL, _MOST_CENTRAL = ("ppo", "sac", "ppo-plan", "sac-plan"), 49
-_DEEP_SEEDS = 3
+# Deep agents take most of the time. Those that learn in a form that does not suit them get fewest.
+_DEEP_SEEDS, _FEWEST_SEEDS = 3, 2
+_UNSUITED = {"queues": ("ppo", "sac", "ippo"), "split": ("ppo", "sac")}
 ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "dqn")
 
 
@@ -40,6 +42,8 @@ def leaderboard(
     launch: Launch,
 ) -> None:
     boards = _BOARDS[model]
+    most = {agent: _DEEP_SEEDS if is_deep(agent) else seeds for agent in agents}
+    most |= dict.fromkeys(_UNSUITED[model], _FEWEST_SEEDS)
     runs = [
         Run.plan(
             *(load_scenario(scenario, num_devices=count), agent, seed, steps.get(agent)),
@@ -49,7 +53,7 @@ def leaderboard(
         for scenario, count in boards
         for agent in agents
         if count <= _MOST_CENTRAL or agent not in _CENTRAL
-        for seed in range(min(seeds, _DEEP_SEEDS) if is_deep(agent) else seeds)
+        for seed in range(min(seeds, most[agent]))
     ]
     results = _publish("leaderboard", "Leaderboard", runs, launch)
     rows = [row for row in tables.by_agent(results.runs, results) if row["gap"] is not None]

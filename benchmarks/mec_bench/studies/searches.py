@@ -29,13 +29,13 @@ _PPO = {
     "minibatches": (2, 4, 8, 16, 32, 64, 128),
     "width": _WIDTHS,
 }
-_OFF_POLICY = {
+_SAC = {
     "learning_rate": _RATES,
     "discount": _DISCOUNTS,
     "target_rate": (0.001, 0.005, 0.02, 0.08, 0.3, 1.0),
-    "batch_size": (64, 128, 256, 512, 1024, 2048),
-    "width": _WIDTHS,
 }
+# SAC's batch and width are not searched: they set its time, which `compare` must keep to minutes.
+_DQN = _SAC | {"batch_size": (64, 128, 256, 512, 1024, 2048), "width": _WIDTHS}
 
 
 def _climb(ladders: dict[str, tuple[Any, ...]], *start: Any, steps: int | None = None) -> Search:
@@ -44,9 +44,9 @@ def _climb(ladders: dict[str, tuple[Any, ...]], *start: Any, steps: int | None =
 
 _QUEUES = {
     "ppo-plan": _climb(_PPO, 3e-3, 0.8, 0.98, 16, 64, steps=1_500_000),
-    "sac-plan": _climb(_OFF_POLICY, 1e-3, 0.95, 0.08, 256, 128, steps=600_000),
+    "sac-plan": _climb(_SAC, 1e-3, 0.95, 0.08),
     "ippo-plan": _climb(_PPO, 3e-3, 0.6, 0.98, 8, 64),
-    "dqn": _climb(_OFF_POLICY, 3e-3, 0.98, 0.02, 256, 64),
+    "dqn": _climb(_DQN, 3e-3, 0.98, 0.02, 256, 64),
     "paper-q": Search(
         {"step_size": 0.1, "step_blocks": 100},
         [
@@ -102,9 +102,9 @@ _QUEUES = {
 
 _CENTRAL = {"learning_rate": _RATES, "discount": _DISCOUNTS}
 _SHARED = _CENTRAL | {"team_share": (0.0, 0.1, 0.3, 0.6, 1.0)}
-_SPLIT = {  # each on half of its standard budget
-    "ppo": _climb(_CENTRAL, 1e-3, 0.9, steps=400_000),
-    "sac": _climb(_CENTRAL, 1e-3, 0.9, steps=100_000),
+_SPLIT = {
+    "ppo": _climb(_CENTRAL, 1e-3, 0.9),
+    "sac": _climb(_CENTRAL, 1e-3, 0.9),
     "ippo": _climb(_SHARED, 3e-3, 0.9, 0.3, steps=125_000),
     "dqn": _climb(_SHARED, 1e-3, 0.9, 0.3, steps=94_000),
 }
