@@ -21,7 +21,12 @@ _OFF_POLICY = _COMMON | {"return_blocks": 5, "batch_size": 256, "buffer_size": 1
 class Ppo(PpoAgent):
     name = "ppo"
     samples = 400_000
-    defaults = _PPO | {"num_envs": 128, "entropy_weight": 0.001}
+    defaults = _PPO | {
+        "num_envs": 128,
+        "entropy_weight": 0.001,
+        "learning_rate": 3e-3,
+        "discount": 0.9,
+    }
 
 
 class Sac(SacAgent):
