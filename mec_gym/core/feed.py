@@ -13,6 +13,7 @@ from mec_gym.util.copies import OwnsArrays
 from mec_gym.util.jit import jit
 
 GAIN_LIMITS = (1e-60, 1e60)  # A source's gains are clipped to these, so that 1/h stays finite.
+_SAMPLE_BLOCKS = 1000
 PADDING = 3  # unused rows of `ahead`, which keep the environments out of each other's cache sets
 
 
@@ -109,3 +110,17 @@ def check_counts(name: str, values: np.ndarray) -> np.ndarray:
     if broken.any():
         raise ValueError(f"{name} must be whole numbers of tasks, got {values[broken][0]}")
     return values
+
+
+def expected_tasks(config: Config) -> float:
+    """Roughly the tasks of an episode. A source is sampled: it need not follow `arrival_prob`."""
+    if config.arrival_source is None:
+        slots = config.horizon * config.slots_per_block
+        return slots * float(config.per_device("arrival_prob").sum())
+    feed, chunk = Feed(config, "arrival_source", 1, True), chunk_blocks(config)
+    feed.restart(0, 0)
+    blocks, tasks = min(config.horizon, _SAMPLE_BLOCKS), 0
+    for block in range(blocks):
+        tasks += int(feed.ahead[0, block % chunk].sum())
+        feed.prepare(np.array([block]))
+    return tasks * config.horizon / blocks

@@ -52,12 +52,13 @@ def log_of(fixed: Fixed, rows: np.ndarray) -> SplitTaskLog:
         :, [a.DEVICE, a.CUT, a.STATION, a.SPEED, a.POWER]
     ].T.astype(np.int64)
     work = fixed.cuts[device, :, a.SERVER]
+    got_there = rows[:, a.WAITED + a.SERVER] + rows[:, a.SERVED + a.SERVER] > 0
     return SplitTaskLog(
         device,
         rows[:, a.BORN] * fixed.model[a.STEP],
         rows[:, a.WAITED :].sum(axis=1),
         rows[:, a.STAGE] == a.FINISHED,
-        work[np.arange(len(rows)), cut] / work[:, 0],
+        got_there * work[np.arange(len(rows)), cut] / work[:, 0],
         rows[:, a.STAGE] == a.DROPPED,
         cut,
         server,

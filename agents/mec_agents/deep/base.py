@@ -38,7 +38,7 @@ class DeepSettings(Settings):
 @dataclass(frozen=True)
 class AnnealedSettings(DeepSettings):
     # The learning rate falls in a line, to 2% after this many blocks, however they are divided
-    # among calls of `learn`. None: the standard budget, or the end of a call that goes beyond it.
+    # among calls of `learn`. None: the standard budget. A call that goes beyond it moves its end.
     budget: int | None = setting(None, 1, 10**15)
 
 
@@ -149,7 +149,14 @@ class DeepAgent(Agent):
         SB3's own measure starts again in each call. An update counts as `lag` samples earlier.
         """
         rate, budget = self.settings.learning_rate, self.settings.budget
-        blocks = budget or max(self.default_steps(self.config), self.steps + steps)
+        planned = budget or self.default_steps(self.config)
+        blocks = max(planned, self.steps + steps)
+        if self.steps >= max(planned, 0.9 * blocks):
+            warnings.warn(
+                f"{self.name} has used its budget of {planned:,} blocks, so it now learns at about "
+                "a tenth of its rate or less; train in longer calls, or set a larger budget",
+                stacklevel=4,
+            )
         samples, end = (
             blocks * self.samples_per_block,
             (self.steps + steps) * self.samples_per_block,

@@ -66,6 +66,7 @@ class Ippo(Ppo):
     """A block gives K samples, and the standard budget is a million samples."""
 
     name = "ippo"
+    knows = "a server that knows its own dynamics and costs"
     settings_type = IppoSettings
     shared, samples = True, 1_000_000
 

@@ -155,7 +155,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "train several agents and evaluate them on the same episodes")
     _add_config(compare)
-    _add_runs(compare, "the Q-agents, and PPO and SAC if installed", seeds=1)
+    _add_runs(compare, "a few of the model's own, and two deep ones if installed", seeds=1)
     compare.add_argument("--latency", action="store_true", help="also report task latency")
 
     sweep = command("sweep", "vary one field, and compare some agents at each value")

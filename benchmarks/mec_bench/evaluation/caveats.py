@@ -45,15 +45,24 @@ def _of_the_gap(
             f"episodes of {horizon:,} blocks are too short for the queues to settle, and the bound "
             "is for the long run, so the gap is understated; raise horizon"
         )
-    elif late_costs is not None:
-        rise = late_costs - costs
-        if rise.mean() - half_width(rise) > _RISING * cost:
-            yield "the cost is still rising when an episode ends, so the long-run gap is larger"
+    elif _rising(costs, late_costs):
+        yield "the cost is still rising when an episode ends, so the long-run gap is larger"
+
+
+def _rising(costs: np.ndarray, late_costs: np.ndarray | None) -> bool:
+    if late_costs is None:
+        return False
+    rise = late_costs - costs
+    return bool(rise.mean() - half_width(rise) > _RISING * costs.mean())
 
 
 def caveats(
     config: Config, bound: Mapping[str, Any], costs: np.ndarray, late_costs: np.ndarray | None
 ) -> tuple[str, ...]:
     """Cautions on episodes with these mean costs, overall and in their last quarter."""
-    of_the_gap = _of_the_gap(bound, config.horizon, costs, late_costs) if bound["cost"] else ()
-    return (*_of_the_data(config, costs), *of_the_gap)
+    found = list(_of_the_data(config, costs))
+    if bound["cost"]:
+        found += _of_the_gap(bound, config.horizon, costs, late_costs)
+    elif _rising(costs, late_costs):
+        found.append("the cost is still rising when an episode ends, so it depends on the horizon")
+    return tuple(found)

@@ -14,7 +14,7 @@ from mec_bench.evaluation.result import Evaluation
 from mec_gym.catalog.models import model_of
 from mec_gym.core.config import Config, for_evaluation
 from mec_gym.core.simulator import Simulator
-from mec_gym.core.spaces import Spaces
+from mec_gym.core.spaces import SERVER, Spaces
 
 _BATCH_BYTES = 2**28
 
@@ -135,6 +135,15 @@ def _play_team(policy: Any, env: Any, seed: int) -> None:
     team = policy if isinstance(policy, Mapping) else dict.fromkeys(env.possible_agents, policy)
     policies.check_team(team, env.unwrapped.simulator.spaces)
     acts = {name: policies.caller(own, f"the policy of {name!r}") for name, own in team.items()}
-    observations, _ = env.reset(seed=seed)
+    members = {name: policies.member_of(own) for name, own in team.items()}
+    quote, (seen, _) = getattr(members.get(SERVER), "quote", None), env.reset(seed=seed)
     while env.agents:
-        observations, *_ = env.step({name: acts[name](observations[name]) for name in env.agents})
+        price = None if quote is None else quote(seen[SERVER])
+        seen, *_ = env.step(
+            {
+                name: own.act(seen[name], price)
+                if (own := members[name])
+                else acts[name](seen[name])
+                for name in env.agents
+            }
+        )

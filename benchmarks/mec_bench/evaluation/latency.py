@@ -11,7 +11,8 @@ import numpy as np
 from mec_bench.output.csv_files import RowWriter, csv_writer
 from mec_gym import TaskLog
 from mec_gym.catalog.models import model_of
-from mec_gym.core.config import Config
+from mec_gym.core.config import Config, for_evaluation
+from mec_gym.core.feed import expected_tasks
 from mec_gym.util import checks
 
 _COLUMNS = (
@@ -70,8 +71,7 @@ class LatencyTally:
         """A tally, if one was asked for or the model's results always have one."""
         if not asked and not model_of(config).drops_tasks:
             return None
-        slots = episodes * config.horizon * config.slots_per_block
-        size = 24 * slots * config.per_device("arrival_prob").sum()
+        size = 24 * episodes * expected_tasks(for_evaluation(config))
         checks.check_memory("the tasks' latencies", size, "use fewer episodes")
         return cls(config, deadline)
 
@@ -120,6 +120,11 @@ class LatencyTally:
         counts, sums = self._by_device[:, self._by_device[0] > 0]
         means, ended = sums / counts, self._dropped + self._finished
         networks = set(getattr(self._config, "networks", list)())
+        cuts = self._cuts / latencies.size
+        network = networks.pop() if len(networks) == 1 else None
+        if network is not None:  # A short network repeats its last cut.
+            last = network.bits.index(0)
+            cuts[last], cuts[last + 1 :] = cuts[last:].sum(), 0.0
         median, p95, p99 = np.percentile(latencies, [50, 95, 99]).tolist()
         return Latency(
             tasks=latencies.size,
@@ -133,6 +138,6 @@ class LatencyTally:
             offloaded_share=self._offloaded / latencies.size,
             fairness=float(means.mean() ** 2 / (means**2).mean()),
             dropped_share=self._dropped / ended if ended and "dropped" in self._more else None,
-            cut_shares=tuple((self._cuts / latencies.size).tolist()) or None,
-            cut_names=networks.pop().names if len(networks) == 1 else None,
+            cut_shares=tuple(cuts.tolist()) or None,
+            cut_names=network and network.names,
         )

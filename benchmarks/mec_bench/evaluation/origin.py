@@ -11,6 +11,7 @@ import gymnasium
 import numpy as np
 
 from mec_agents import Agent
+from mec_gym import MecCentralEnv, MecParallelEnv
 from mec_gym.catalog.models import model_of
 from mec_gym.catalog.stored import from_dict
 from mec_gym.core.config import Config
@@ -60,6 +61,14 @@ def gym_layers(env: Any) -> Iterator[Any]:
         env = env.env
 
 
+def _is_subclass(env: Any) -> bool:
+    """A user's subclass can change observations and actions, as a wrapper can."""
+    return hasattr(env.unwrapped, "simulator") and type(env.unwrapped) not in (
+        MecCentralEnv,
+        MecParallelEnv,
+    )
+
+
 def _wrapped_env(policy: Any) -> Any:
     """The model's own environment, if it has Gymnasium wrappers that the policy depends on."""
     for layer in vec_layers(policy):
@@ -68,10 +77,14 @@ def _wrapped_env(policy: Any) -> Any:
                 type(own).__name__ not in _HARMLESS and not isinstance(own, gymnasium.RewardWrapper)
                 for own in gym_layers(envs[0])
             )
-            return envs[0] if any(matter) else None
+            return envs[0] if any(matter) or _is_subclass(envs[0]) else None
         if copies := vars(layer).get("vec_envs"):  # SuperSuit's, unless they are in other processes
             team = getattr(copies[0], "par_env", None)
-            return None if team is None or team is team.unwrapped else team
+            return (
+                None
+                if team is None or (team is team.unwrapped and not _is_subclass(team))
+                else team
+            )
         if type(layer).__name__ == "ProcConcatVec":
             warnings.warn(
                 "any wrappers in SuperSuit's processes are left out; pass them as env=",
@@ -80,6 +93,10 @@ def _wrapped_env(policy: Any) -> Any:
         names = [type(layer).__name__] if "venv" in vars(layer) else []
         if type(layer).__name__ == "SubprocVecEnv" and (spec := layer.get_attr("spec", 0)[0]):
             names = [wrapper.name for wrapper in spec.additional_wrappers]
+        if type(layer).__name__ == "SubprocVecEnv" and _is_subclass(
+            inner := layer.get_attr("unwrapped", 0)[0]
+        ):
+            names.append(type(inner).__name__)
         for name in set(names) - {*_HARMLESS, *_HARMLESS_VEC, "VecNormalize", "VecFrameStack"}:
             raise ValueError(
                 f"the model was trained behind {name}, which cannot be rebuilt here; pass env=, an "

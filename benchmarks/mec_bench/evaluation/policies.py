@@ -153,7 +153,7 @@ def check_team(policies: Mapping[str, Any], spaces: Spaces) -> None:
 
 def _team(policies: Mapping[str, Any], spaces: Spaces, batched: bool) -> Actor:
     check_team(policies, spaces)
-    actors, members = {}, {name: _member(own) for name, own in policies.items()}
+    actors, members = {}, {name: member_of(own) for name, own in policies.items()}
     for name, entries in spaces.agents.items():
         label = f"the policy of {name!r}"
         size = len(spaces.server_columns) if name == SERVER else spaces.device_width
@@ -177,7 +177,7 @@ def _team(policies: Mapping[str, Any], spaces: Spaces, batched: bool) -> Actor:
     return act
 
 
-def _member(policy: Any) -> Member | None:
+def member_of(policy: Any) -> Member | None:
     """The team member that `policy` is, or whose `act` it is."""
     owner = getattr(policy, "__self__", None)
     if isinstance(owner, Member) and policy == owner.act:

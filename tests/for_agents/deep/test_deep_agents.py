@@ -95,7 +95,10 @@ def test_the_learning_rate_does_not_depend_on_how_training_is_divided():
 
     assert rates(small("ppo"), [128] * 3) == pytest.approx([1, 1, 1], abs=1e-3)
     pieces, whole = (mec_agents.make("ppo", budget=512, **SMALL["ppo"]) for _ in range(2))
-    assert rates(pieces, [128] * 6) == pytest.approx([1, 0.755, 0.51, 0.265, 0.02, 0.02])
+    assert rates(pieces, [128] * 4) == pytest.approx([1, 0.755, 0.51, 0.265])
+    assert rates(pieces, [128, 1280]) == pytest.approx([1 - 0.98 * 4 / 5, 1 - 0.98 * 14 / 15])
+    with pytest.warns(UserWarning, match="has used its budget"):
+        pieces.learn(128)
     assert rates(whole, [512]) == pytest.approx([0.265])
 
 

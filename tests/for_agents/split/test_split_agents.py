@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mec_agents
+import mec_gym
 from helpers import SMALL, cost_of, read_csv, split
 from mec_agents.registry import is_deep, names
 from mec_bench import evaluate
@@ -171,3 +172,12 @@ def test_the_study_of_cuts(cli, monkeypatch):
     )
     assert gain > 0.1
     assert f"{gain:+.0%}" in out
+
+
+def test_work_that_never_got_to_a_server_is_not_offloaded_and_repeated_cuts_are_one():
+    config = SplitConfig(
+        bandwidth_hz=1000, horizon=50, network=mec_gym.Network((0, 1, 2), (1e6, 1e6, 0))
+    )
+    tasks = evaluate(mec_agents.make("random", config), episodes=2, bound_episodes=0).latency
+    assert tasks.offloaded_share == 0
+    assert tasks.cut_shares == pytest.approx([1 / 8, 1 / 8, 6 / 8, 0, 0, 0, 0, 0], abs=0.06)

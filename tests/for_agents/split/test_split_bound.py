@@ -6,6 +6,7 @@ import pytest
 import mec_agents
 import mec_gym
 from helpers import Given
+from mec_agents.bounds import usual_episodes
 from mec_bench import evaluate
 from mec_bench.studies import hindsight
 from mec_gym import Network, SplitConfig, load_scenario
@@ -121,3 +122,9 @@ def test_no_agent_and_no_search_is_below_it(scenario):
 def test_a_huge_episode_has_no_bound_by_default():
     with pytest.raises(mec_agents.NoBoundError, match="lower horizon"):
         mec_agents.lower_bound(SplitConfig(num_devices=1000))
+    sparse, dense = (
+        mec_gym.ArrivalTrace(np.arange(count) / count, duration_s=1) for count in (1, 300)
+    )
+    assert usual_episodes(SplitConfig(num_devices=400, arrival_source=sparse)) == 2
+    with pytest.raises(mec_agents.NoBoundError, match="about 160,0"):
+        usual_episodes(SplitConfig(arrival_source=dense))

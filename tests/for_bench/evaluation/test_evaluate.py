@@ -84,6 +84,19 @@ def test_members_hear_the_price_of_a_full_server():
         assert np.array_equal(evaluate(policy, config, episodes=3).episode_costs, expected)
 
 
+def test_members_hear_it_in_a_given_environment_too():
+    config = MecConfig(server_max_hz=2e10, horizon=100)
+    agent = mec_agents.make("priced-q", config).learn(100)
+    found = evaluate(agent.members, env=mec_gym.parallel_env(config), episodes=2)
+    assert found.mean_cost == pytest.approx(evaluate(agent, episodes=2).mean_cost)
+
+
+def test_an_overload_without_a_bound_says_that_its_cost_is_rising():
+    assert "still rising" in str(
+        evaluate(lambda _: STEADY, device_max_hz=1e9, horizon=40, episodes=4)
+    )
+
+
 def test_a_gap_that_would_mislead_says_so(cli):
     assert evaluate(mec_agents.make("priced-q").learn(), episodes=8).caveats == ()
     dear = evaluate(

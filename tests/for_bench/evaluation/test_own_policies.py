@@ -138,3 +138,13 @@ def test_wrappers_inside_supersuits_copies_are_found():
     plain = cost(model)
     model.env.vec_envs = [SimpleNamespace(par_env=team)]  # as its ConcatVecEnv holds them
     assert cost(model) == cost(acting(model), env=team) != plain
+
+
+def test_a_subclass_of_the_environment_is_not_bypassed():
+    class Silent(mec_gym.MecCentralEnv):
+        def step(self, action):
+            return super().step(np.where(np.arange(9) % 2, -1, action))
+
+    model = PPO("MlpPolicy", Silent(**SHORT), seed=0)
+    assert cost(model) == by_hand(acting(model), Silent(**SHORT))
+    assert cost(model) != by_hand(acting(model), central(**SHORT))

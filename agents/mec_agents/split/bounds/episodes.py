@@ -11,6 +11,7 @@ from mec_agents.core.seeds import FIRST_SEED
 from mec_agents.split.bounds import schedules
 from mec_agents.split.bounds.schedules import Episode
 from mec_gym.core.config import for_evaluation
+from mec_gym.core.feed import expected_tasks
 from mec_gym.split import arrays as a
 from mec_gym.split.arrays import Fixed
 from mec_gym.split.config import SplitConfig
@@ -124,7 +125,7 @@ def episode_bound(config: SplitConfig, seed: int) -> float:
     each = config.reach * len(config.powers) * (8 * steps + 12 * config.num_cuts)
     try:
         checks.check_memory(
-            "the bound", 32 * math.prod(shape) + each * _expected_tasks(config), "lower horizon"
+            "the bound", 32 * math.prod(shape) + each * expected_tasks(config), "lower horizon"
         )
     except ValueError as error:
         raise NoBoundError(f"no bound: {error}") from None
@@ -148,13 +149,9 @@ def episode_bound(config: SplitConfig, seed: int) -> float:
     return (best + exact) / config.horizon
 
 
-def _expected_tasks(config: SplitConfig) -> float:
-    return config.horizon * float(config.per_device("arrival_prob").sum())
-
-
 def usual_episodes(config: SplitConfig) -> int:
     """How many episodes the bound is computed on by default."""
-    if (tasks := _expected_tasks(config)) > _MOST_TASKS:
+    if (tasks := expected_tasks(for_evaluation(config))) > _MOST_TASKS:
         raise NoBoundError(
             f"no bound by default for episodes of about {tasks:,.0f} tasks, as it would take very "
             "long; lower horizon, or ask for a number of episodes for the bound"
