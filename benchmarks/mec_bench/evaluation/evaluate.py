@@ -41,15 +41,21 @@ def bound_for(config: Config, episodes: int, wanted: int | None = None) -> dict[
         return {"cost": None, "reason": str(error)}
 
 
-def _spaces(policy: Any, config: Config, made: origin.Origin, asked: dict[str, Any]) -> Spaces:
-    """The form of the actions: the one that was asked for, or the policy's own."""
+def _check_form(made: origin.Origin, **asked: Any) -> None:
     for name, value in asked.items():
         if value is not None and getattr(made, name) not in (None, value):
             raise ValueError(
                 f"the policy acts with {name}={getattr(made, name)!r}, not {value!r}; leave it out"
             )
-    alone = bool(made.devices_only if asked["devices_only"] is None else asked["devices_only"])
-    form = asked["actions"] or made.actions or origin.form_that_fits(policy, config, alone)
+
+
+def _spaces(
+    policy: Any, config: Config, made: origin.Origin, actions: str | None, devices_only: bool | None
+) -> Spaces:
+    """The form of the actions: the one that was asked for, or the policy's own."""
+    _check_form(made, actions=actions, devices_only=devices_only)
+    alone = bool(made.devices_only if devices_only is None else devices_only)
+    form = actions or made.actions or origin.form_that_fits(policy, config, alone)
     return model_of(config).spaces(config, form, alone)
 
 
@@ -101,13 +107,8 @@ def evaluate(
     )
     if isinstance(policy, Agent):
         origin.check_agent(policy, config)
-        _spaces(
-            policy,
-            config,
-            origin.of_policy(policy),
-            {"actions": made.actions, "devices_only": None},
-        )
-    spaces = _spaces(policy, config, made, {"actions": actions, "devices_only": devices_only})
+        _check_form(origin.of_policy(policy), actions=made.actions)
+    spaces = _spaces(policy, config, made, actions, devices_only)
     episodes = checks.whole("episodes", episodes, 2, MAX_EPISODES)
     if bound_episodes is not None:
         bound_episodes = checks.whole("bound_episodes", bound_episodes, 0)
