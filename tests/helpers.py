@@ -1,3 +1,4 @@
+import argparse
 import csv
 import re
 import shlex
@@ -20,6 +21,18 @@ SMALL = {  # Settings under which the deep agents take next to no time.
     "sac": {"num_envs": 8, "warm_up": 64, "batch_size": 16, "buffer_size": 1000},
 }
 SMALL |= {f"{name}-plan": settings for name, settings in SMALL.items()} | {"dqn": SMALL["sac"]}
+
+
+def command_runner(module, capsys):
+    """Runs one command's module on a line, and returns its output. Errors are raised."""
+
+    def run(line):
+        parser = argparse.ArgumentParser()
+        module.add_arguments(parser)
+        module.run(parser.parse_args(shlex.split(line)))
+        return capsys.readouterr().out
+
+    return run
 
 
 def central(config=None, **options):

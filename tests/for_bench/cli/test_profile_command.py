@@ -1,6 +1,4 @@
-import argparse
 import dataclasses
-import shlex
 from pathlib import Path
 
 import onnx
@@ -8,6 +6,7 @@ import onnx.parser
 import pytest
 from PIL import Image
 
+from helpers import command_runner
 from mec_bench.cli import profile
 from mec_gym.networks import load_network
 
@@ -15,14 +14,7 @@ from mec_gym.networks import load_network
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        parser = argparse.ArgumentParser()
-        profile.add_arguments(parser)
-        profile.run(parser.parse_args(shlex.split(line)))
-        return capsys.readouterr().out
-
-    return run
+    return command_runner(profile, capsys)
 
 
 def test_it_prints_saves_and_plots(command):

@@ -1,12 +1,10 @@
-import argparse
-import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 from PIL import Image
 
-from helpers import ROOT
+from helpers import ROOT, command_runner
 from mec_bench.cli import trace
 from mec_bench.studies.speed import reading
 from mec_gym import load_scenario
@@ -18,14 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def command(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "tests/data/traces", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        parser = argparse.ArgumentParser()
-        trace.add_arguments(parser)
-        trace.run(parser.parse_args(shlex.split(line)))
-        return capsys.readouterr().out
-
-    return run
+    return command_runner(trace, capsys)
 
 
 def row(output, start):
