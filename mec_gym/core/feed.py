@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from mec_gym.core.chunks import GAIN_LIMITS, MEMORY_PER_LINK, Chunks, Compiled
 from mec_gym.core.config import MAX_ARRIVALS, SOURCE_FIELDS, Config
-from mec_gym.util import checks
+from mec_gym.util import checks, streams
 from mec_gym.util.copies import OwnsArrays
 from mec_gym.util.jit import jit
 
-GAIN_LIMITS = (1e-60, 1e60)  # A source's gains are clipped to these, so that 1/h stays finite.
 _SAMPLE_BLOCKS = 1000
 PADDING = 3  # unused rows of `ahead`, which keep the environments out of each other's cache sets
 
@@ -32,49 +32,91 @@ def bytes_per_env(config: Config, fed: Callable[[Any, str], bool]) -> int:
 
 
 class Feed(OwnsArrays):
-    """One source's upcoming values for every environment of a batch."""
+    """One source's upcoming values for every environment of a batch. This class has no source."""
 
-    def __init__(self, config: Config, field: str, num_envs: int, fed: bool) -> None:
-        self._config, self._field = config, field
-        self.source: Any = getattr(config, field) if fed else None
+    def __init__(self, config: Config, field: str, num_envs: int, source: Any) -> None:
+        self._config, self._purpose, self.source = config, SOURCE_FIELDS.index(field), source
         self._gains = field == "channel_source"
         self._shape = (
             config.gain_shape if self._gains else (config.num_devices, config.slots_per_block)
         )
-        self._chunk = 0 if self.source is None else chunk_blocks(config)
+        self._chunk = 0 if source is None else chunk_blocks(config)
         shape = (num_envs, self._chunk and self._chunk + PADDING, int(np.prod(self._shape)))
         self.ahead = np.zeros(shape, np.float64 if self._gains else np.uint8)
-        self._episodes: dict[int, tuple[np.random.Generator, Any]] = {}
         self._drawn = np.zeros(num_envs if self._chunk else 0, np.int64)
         self._spare = 0  # steps that can be taken before any environment needs more
+
+    def restart(self, envs: np.ndarray, keys: np.ndarray) -> None:
+        self._seed(envs, keys)
+        self._drawn[envs], self._spare = 0, 0
+        self._extend(envs)
+
+    def prepare(self, blocks: np.ndarray) -> None:
+        """Make sure that each environment's next block is in `ahead`. Call it before each step."""
+        if self._spare <= 0:
+            due = np.flatnonzero(self._drawn <= np.minimum(blocks + 1, self._config.horizon))
+            if len(due):
+                self._extend(due)
+            self._spare = int((self._drawn - blocks).min()) - 1
+        self._spare -= 1
+
+    def _extend(self, envs: np.ndarray) -> None:
+        # The last observation of an episode shows block `horizon`, so that is drawn too.
+        starts = self._drawn[envs]
+        self._draw(envs, starts, np.minimum(self._config.horizon + 1 - starts, self._chunk))
+
+    def _seed(self, envs: np.ndarray, keys: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _draw(self, envs: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> None:
+        """Fill in `ahead`, and add to `_drawn`."""
+        raise NotImplementedError
+
+
+def make_feed(config: Config, field: str, num_envs: int, fed: bool = True) -> Feed:
+    source = getattr(config, field) if fed else None
+    kind = _CompiledFeed if Compiled in type(source).__bases__ else _CalledFeed
+    return (Feed if source is None else kind)(config, field, num_envs, source)
+
+
+class _CompiledFeed(Feed):
+    def __init__(self, config: Config, field: str, num_envs: int, source: Any) -> None:
+        super().__init__(config, field, num_envs, source)
+        self._streams = np.zeros((num_envs, streams.WORDS), np.uint64)
+        self._memory = np.zeros((num_envs, MEMORY_PER_LINK * math.prod(config.gain_shape)))
+
+    def _seed(self, envs: np.ndarray, keys: np.ndarray) -> None:
+        streams.seed(self._streams, envs, keys, self._purpose)
+
+    def _draw(self, envs: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> None:
+        chunks = Chunks(envs, starts, counts, self._streams, self._memory, self.ahead)
+        self.source.fill(self._config, chunks)
+        self._drawn[envs] = starts + counts
+
+
+class _CalledFeed(Feed):
+    """Calls `draw` for each environment, and checks what it gives."""
+
+    def __init__(self, config: Config, field: str, num_envs: int, source: Any) -> None:
+        super().__init__(config, field, num_envs, source)
+        self._episodes: dict[int, tuple[np.random.Generator, Any]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._episodes = copy.deepcopy(self._episodes)  # A source's memory may be any object.
 
-    def restart(self, env: int, key: int) -> None:
-        self._episodes[env] = np.random.default_rng([key, SOURCE_FIELDS.index(self._field)]), None
-        self._draw(env, 0)
-        self._spare = 0
+    def _seed(self, envs: np.ndarray, keys: np.ndarray) -> None:
+        for env, key in zip(envs.tolist(), keys.tolist(), strict=True):
+            self._episodes[env] = np.random.default_rng([key, self._purpose]), None
 
-    def prepare(self, blocks: np.ndarray) -> None:
-        """Make sure that each environment's next block is in `ahead`. Call it before each step."""
-        if self._spare <= 0:
-            for env in np.flatnonzero(blocks + 1 >= self._drawn).tolist():
-                if self._drawn[env] <= self._config.horizon:
-                    self._draw(env, int(self._drawn[env]))
-            self._spare = int((self._drawn - blocks).min()) - 1
-        self._spare -= 1
-
-    def _draw(self, env: int, start: int) -> None:
-        # The last observation of an episode shows block `horizon`, so that is drawn too.
-        count = min(self._chunk, self._config.horizon + 1 - start)
-        rng, memory = self._episodes[env]
-        result = self.source.draw(self._config, rng, start, count, memory)
-        if not self._stored_as_it_is(result, self.ahead[env, :count]):
-            self.ahead[env, :count] = self._checked(result, count).reshape(count, -1)
-        self._episodes[env] = rng, result[1]
-        self._drawn[env] = start + count
+    def _draw(self, envs: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> None:
+        for env, start, count in zip(envs.tolist(), starts.tolist(), counts.tolist(), strict=True):
+            rng, memory = self._episodes[env]
+            result = self.source.draw(self._config, rng, start, count, memory)
+            if not self._stored_as_it_is(result, self.ahead[env, :count]):
+                self.ahead[env, :count] = self._checked(result, count).reshape(count, -1)
+            self._episodes[env] = rng, result[1]
+            self._drawn[env] = start + count
 
     def _stored_as_it_is(self, result: Any, place: np.ndarray) -> bool:
         """The usual case: an array of the right type and shape, whose values need no clipping."""
@@ -117,8 +159,8 @@ def expected_tasks(config: Config) -> float:
     if config.arrival_source is None:
         slots = config.horizon * config.slots_per_block
         return slots * float(config.per_device("arrival_prob").sum())
-    feed, chunk = Feed(config, "arrival_source", 1, True), chunk_blocks(config)
-    feed.restart(0, 0)
+    feed, chunk = make_feed(config, "arrival_source", 1), chunk_blocks(config)
+    feed.restart(np.zeros(1, np.int64), np.zeros(1, np.int64))
     blocks, tasks = min(config.horizon, _SAMPLE_BLOCKS), 0
     for block in range(blocks):
         tasks += int(feed.ahead[0, block % chunk].sum())

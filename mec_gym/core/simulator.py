@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from mec_gym.core.config import SOURCE_FIELDS, Config
-from mec_gym.core.feed import Feed
+from mec_gym.core.feed import make_feed
 from mec_gym.core.spaces import Spaces
 from mec_gym.util import checks
 from mec_gym.util.copies import OwnsArrays
@@ -82,7 +82,8 @@ class Simulator(OwnsArrays, ABC):
         )
         self.clocks = np.zeros((self.num_envs, 2), np.int64)
         self._gains, self._arrivals = (
-            Feed(config, name, self.num_envs, self._fed(config, name)) for name in SOURCE_FIELDS
+            make_feed(config, name, self.num_envs, self._fed(config, name))
+            for name in SOURCE_FIELDS
         )
         self._feeds = [feed for feed in (self._gains, self._arrivals) if feed.source is not None]
         self._observation_shape = (self.num_envs, spaces.observation_size)
@@ -131,11 +132,10 @@ class Simulator(OwnsArrays, ABC):
     def reset(self, envs: Iterable[int], generators: Iterable[np.random.Generator]) -> np.ndarray:
         """Start new episodes in `envs`, each keyed by one draw; return all observations."""
         indices = np.fromiter(envs, np.int64)
-        keys = [int(generator.random() * 2**53) for generator in generators]
+        keys = np.array([int(generator.random() * 2**53) for generator in generators], np.int64)
         self.started = False  # until the sources have delivered
         for feed in self._feeds:
-            for env, key in zip(indices.tolist(), keys, strict=True):
-                feed.restart(env, key)
+            feed.restart(indices, keys)
         self.clocks[indices, 0], self.clocks[indices, 1] = 0, keys
         self._restart(indices)
         self.started = True

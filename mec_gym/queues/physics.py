@@ -25,7 +25,7 @@ from mec_gym.core.simulator import all_finite
 from mec_gym.queues.config import MecConfig, rates_per_cpu, server_max_hz
 from mec_gym.util.hashing import GOLDEN, mix, uniform
 from mec_gym.util.jit import bare, jit
-from mec_gym.util.simd import copy_run, expm1, log
+from mec_gym.util.simd import copy_run, expm1, log, prefetch
 
 SNAP = 1e-5  # tasks: this close to a whole number counts as that number
 POWER_SLACK = 1 + 1e-4
@@ -225,6 +225,33 @@ def _run_servers(
 
 
 @bare
+def _announce(low: int, high: int, clocks: np.ndarray, ahead: np.ndarray) -> None:
+    _, depth, width = ahead.shape
+    for env in range(low, high if depth else low):
+        row = np.int64(_index(clocks[_index(env), 0] + 1) % _index(depth - PADDING))
+        prefetch(ahead, (env * depth + row + 1) * width - 1)
+
+
+@bare
+def _take(
+    low: int, high: int, clocks: np.ndarray, ahead: np.ndarray, target: np.ndarray, place: int
+) -> None:
+    """Copy each environment's current row of `ahead`, end to end, to a flat place in `target`."""
+    _, depth, width = ahead.shape
+    for env in range(low, high):
+        row = np.int64(_index(clocks[_index(env), 0]) % _index(depth - PADDING))
+        copy_run(ahead, (env * depth + row) * width, target, place + (env - low) * width, width)
+
+
+@bare
+def _by_slot(first: int, size: int, slots: int, staged: np.ndarray, arrivals: np.ndarray) -> None:
+    """From the devices' arrivals, end to end, to a row for each slot."""
+    for slot in range(slots):
+        for i in range(size):
+            arrivals[slot, _index(first + i)] = staged[_index(i * slots + slot)]
+
+
+@bare
 def _draw(
     low: int,
     high: int,
@@ -236,6 +263,7 @@ def _draw(
     gains_ahead: np.ndarray,
     arrivals_ahead: np.ndarray,
     streams: np.ndarray,
+    staged: np.ndarray,
 ) -> None:
     """Set the current block's gains and arrivals: a function of key, block and device alone."""
     slots, first, size = len(arrivals), low * count, (high - low) * count
@@ -249,22 +277,17 @@ def _draw(
         streams[i] = mix(streams[i])
 
     if gains_ahead.shape[1]:
-        for env in range(low, high):
-            row = _index(clocks[env, 0]) % _index(gains_ahead.shape[1] - PADDING)
-            for k in range(count):
-                devices[GAIN, _index(env * count + k)] = gains_ahead[_index(env), row, k]
+        _take(low, high, clocks, gains_ahead, devices, GAIN * devices.shape[1] + first)
     else:
         for i in range(size):
             devices[GAIN, _index(first + i)] = -log(uniform(streams[i])) * spread[MEAN_GAIN, i]
 
     if arrivals_ahead.shape[1]:
-        for env in range(low, high):
-            row = _index(clocks[env, 0]) % _index(arrivals_ahead.shape[1] - PADDING)
-            for slot in range(slots):
-                for k in range(count):
-                    arrivals[slot, _index(env * count + k)] = arrivals_ahead[
-                        _index(env), row, _index(k * slots + slot)
-                    ]
+        _take(low, high, clocks, arrivals_ahead, staged, 0)
+        if slots == _USUAL_SLOTS:  # With a constant, this becomes SIMD code.
+            _by_slot(first, size, _USUAL_SLOTS, staged, arrivals)
+        else:
+            _by_slot(first, size, slots, staged, arrivals)
         return
     for slot in range(0, slots, 2):  # 32 random bits for each
         leap = GOLDEN * np.uint64(slot // 2 + 1)
@@ -367,8 +390,11 @@ def step(
     count, scratch = int(model[COUNT]), np.empty((5, spread.shape[1] + 8))
     tile, streams = spread.shape[1] // count, scratch[4].view(np.uint64)
     rows = np.empty(spread.shape[1] * (OBS_ARRIVALS + len(arrivals)), np.float32)
+    staged = rows.view(np.uint8)
     for low in range(start, stop, tile):
         high = min(low + tile, stop)
+        _announce(low, high, clocks, gains_ahead)
+        _announce(low, high, clocks, arrivals_ahead)
         _read_actions(low, high, model, actions, scratch)
         _run_devices(low * count, (high - low) * count, model, spread, devices, scratch)
         _run_servers(low, high, model, devices, servers, actions, totals)
@@ -385,6 +411,7 @@ def step(
             gains_ahead,
             arrivals_ahead,
             streams,
+            staged,
         )
         _observe(low, high, count, spread, devices, servers, arrivals, observations, scratch, rows)
     return True
@@ -404,7 +431,7 @@ def restart(
 ) -> None:
     """Empty the given environments and draw their first block."""
     count = int(model[COUNT])
-    streams = np.empty(count, np.uint64)
+    streams, staged = np.empty(count, np.uint64), np.empty(count * len(arrivals), np.uint8)
     for env in envs:
         devices[:, env * count : (env + 1) * count] = 0.0
         servers[env] = 0.0
@@ -419,4 +446,5 @@ def restart(
             gains_ahead,
             arrivals_ahead,
             streams,
+            staged,
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mec_gym.core import feed
+from mec_gym.core.chunks import GAIN_LIMITS
 from mec_gym.core.simulator import Simulator, TaskLog
 from mec_gym.core.spaces import Spaces
 from mec_gym.queues import physics, plans
@@ -144,7 +145,7 @@ class QueueSimulator(Simulator):
 
         queue = field("device_queue", (count,), 1e15 * cycles) / cycles
         server = field("server_queue", (), 1e15 * cycles) / cycles
-        gain = field("channel_gain", (count,), np.inf).clip(*feed.GAIN_LIMITS)
+        gain = field("channel_gain", (count,), np.inf).clip(*GAIN_LIMITS)
         most = self.spaces.device_high[physics.OBS_ARRIVALS]
         arrivals = feed.check_counts("arrivals", field("arrivals", self.arrivals.shape, most))
         near = np.abs(queue - np.rint(queue)) <= physics.SNAP

@@ -7,25 +7,42 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mec_gym.core.chunks import Chunks, Compiled, limited
 from mec_gym.core.config import Config
-from mec_gym.util import checks
-from mec_gym.util.jit import jit
+from mec_gym.util import checks, streams
+from mec_gym.util.jit import bare, jit
 
+_USUAL_SLOTS = 5
+_index: Any = np.uint64  # Numba checks signed indices for wrap-around.
 _latest: dict[str, tuple[weakref.ref[Config], np.ndarray]] = {}
 
 
 @jit
-def _fade(noise: np.ndarray, last: np.ndarray, correlation: float, mean: np.ndarray) -> np.ndarray:
-    """Gains (blocks, links) for `noise` (blocks, links, 2). `last` follows the amplitudes."""
-    gains, fresh = np.empty(noise.shape[:2]), np.sqrt(1 - correlation**2)
-    for link in range(len(mean)):
-        x, y = last[link]
-        for block in range(len(noise)):
-            x = correlation * x + fresh * noise[block, link, 0]
-            y = correlation * y + fresh * noise[block, link, 1]
-            gains[block, link] = mean[link] * ((x * x + y * y) / 2)
-        last[link, 0], last[link, 1] = x, y
-    return gains
+def _fade(
+    noise: np.ndarray, last: np.ndarray, correlation: float, mean: np.ndarray, gains: np.ndarray
+) -> None:
+    """Fill `gains` (blocks, links). `noise` and the amplitudes `last` have two parts for each."""
+    fresh, at = np.sqrt(1 - correlation**2), _index(0)
+    for block in range(len(gains)):
+        link = _index(0)
+        while link < _index(len(mean)):  # Mostly too short to gain from SIMD.
+            real, imaginary = link + link, link + link + _index(1)
+            x = last[real] = correlation * last[real] + fresh * noise[at]
+            y = last[imaginary] = correlation * last[imaginary] + fresh * noise[at + _index(1)]
+            gains[block, link] = limited(mean[link] * ((x * x + y * y) / 2))
+            link, at = link + _index(1), at + _index(2)
+
+
+@jit
+def _fill_fading(chunks: Chunks, correlation: float, mean: np.ndarray) -> None:
+    noise = np.empty(2 * chunks.ahead[0].size)
+    for i, env in enumerate(chunks.envs):
+        stream, last = chunks.streams[env], chunks.memory[env]
+        gains = chunks.ahead[env, : chunks.counts[i]]
+        if chunks.starts[i] == 0:
+            streams.normals(stream, last)
+        streams.normals(stream, noise[: 2 * gains.size])
+        _fade(noise, last, correlation, mean, gains)
 
 
 def _derived(config: Config, name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
@@ -37,7 +54,7 @@ def _derived(config: Config, name: str, make: Callable[[], np.ndarray]) -> np.nd
 
 
 @dataclass(frozen=True)
-class GaussMarkovFading:
+class GaussMarkovFading(Compiled):
     """Rayleigh fading whose complex amplitude has this `correlation` from block to block.
 
     Each gain is still exponential around the device's mean. The gains of blocks j apart have the
@@ -54,38 +71,66 @@ class GaussMarkovFading:
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
         mean = _derived(config, "mean gain", config.mean_gain).ravel()
-        shape = (mean.size, 2)  # real and imaginary parts
-        last = rng.standard_normal(shape) if memory is None else memory.copy()
-        gains = _fade(rng.standard_normal((count, *shape)), last, self.correlation, mean)
+        last = rng.standard_normal(2 * mean.size) if memory is None else memory.copy()
+        gains = np.empty((count, mean.size))
+        _fade(rng.standard_normal(2 * gains.size), last, self.correlation, mean, gains)
         return gains.reshape(count, *config.gain_shape), last
+
+    def fill(self, config: Config, chunks: Chunks) -> None:
+        mean = _derived(config, "mean gain", config.mean_gain).ravel()
+        _fill_fading(chunks, self.correlation, mean)
 
 
 @jit
-def _arrive(
-    switches: np.ndarray,
+def _spells(
     draws: np.ndarray,
     bursting: np.ndarray,
     quiet: np.ndarray,
     ratio: float,
     enter: float,
     leave: float,
-) -> np.ndarray:
-    """Arrivals (blocks, K, n) from uniform draws. `bursting` follows each device's spell."""
-    chances = np.empty(draws.shape)
+) -> None:
+    """Turn uniform `draws` (blocks, K) into arrival probabilities. `bursting` follows them."""
     for k in range(len(quiet)):
-        own = bursting[k]
+        own, chances = bursting[k] > 0, (quiet[k], quiet[k] * ratio)
         for block in range(len(draws)):
-            switch = switches[block, k]
+            switch = draws[block, k]
             own = (own & (switch >= leave)) | (~own & (switch < enter))
-            chance, slot = quiet[k] * (ratio if own else 1.0), np.uint64(0)
-            while slot < np.uint64(draws.shape[2]):  # Too short to gain from SIMD.
-                chances[block, k, slot], slot = chance, slot + np.uint64(1)
+            draws[block, k] = chances[np.uint8(own)]
         bursting[k] = own
-    return (draws.ravel() < chances.ravel()).reshape(draws.shape)
+
+
+@bare
+def _arrive(draws: np.ndarray, chances: np.ndarray, slots: int, out: np.ndarray) -> None:
+    """All are flat. Each of `chances` is for `slots` of the uniform `draws`."""
+    for i in range(len(chances)):
+        for slot in range(slots):
+            at = _index(i * slots + slot)
+            out[at] = draws[at] < chances[i]
+
+
+@jit
+def _fill_bursts(
+    chunks: Chunks, quiet: np.ndarray, share: float, ratio: float, enter: float, leave: float
+) -> None:
+    scratch = np.empty(2 * chunks.ahead[0].size)
+    for i, env in enumerate(chunks.envs):
+        stream, bursting = chunks.streams[env], chunks.memory[env, : len(quiet)]
+        if chunks.starts[i] == 0:
+            streams.uniforms(stream, bursting)
+            for k in range(len(quiet)):
+                bursting[k] = bursting[k] < share
+        out, count = chunks.ahead[env, : chunks.counts[i]].ravel(), chunks.counts[i] * len(quiet)
+        streams.uniforms(stream, scratch[: count + len(out)])
+        _spells(scratch[:count].reshape(-1, len(quiet)), bursting, quiet, ratio, enter, leave)
+        if len(out) == count * _USUAL_SLOTS:  # With a constant, this becomes SIMD code.
+            _arrive(scratch[count:], scratch[:count], _USUAL_SLOTS, out)
+        else:
+            _arrive(scratch[count:], scratch[:count], len(out) // count, out)
 
 
 @dataclass(frozen=True)
-class BurstyArrivals:
+class BurstyArrivals(Compiled):
     """Each device switches, between blocks, from quiet spells to bursts and back.
 
     Their lengths are geometric, with means `quiet_blocks` and `burst_blocks`. A burst's arrival
@@ -105,6 +150,10 @@ class BurstyArrivals:
     def _burst_share(self) -> float:
         return self.burst_blocks / (self.burst_blocks + self.quiet_blocks)
 
+    @property
+    def _rates(self) -> tuple[float, float, float]:
+        return self.ratio, 1 / self.quiet_blocks, 1 / self.burst_blocks
+
     def _quiet_prob(self, config: Config) -> np.ndarray:
         return config.per_device("arrival_prob") / (1 + (self.ratio - 1) * self._burst_share)
 
@@ -121,9 +170,9 @@ class BurstyArrivals:
     ) -> tuple[np.ndarray, Any]:
         shape = (count, config.num_devices)
         quiet, last = memory or (self._quiet_prob(config), rng.random(shape[1]) < self._burst_share)
-        draws, bursting = (
-            (rng.random(shape), rng.random((*shape, config.slots_per_block))),
-            last.copy(),
-        )
-        rates = self.ratio, 1 / self.quiet_blocks, 1 / self.burst_blocks
-        return _arrive(*draws, bursting, quiet, *rates), (quiet, bursting)
+        chances, bursting = rng.random(shape), last.astype(float)
+        _spells(chances, bursting, quiet, *self._rates)
+        return rng.random((*shape, config.slots_per_block)) < chances[..., None], (quiet, bursting)
+
+    def fill(self, config: Config, chunks: Chunks) -> None:
+        _fill_bursts(chunks, self._quiet_prob(config), self._burst_share, *self._rates)

@@ -63,6 +63,26 @@ def _copy_run(_: Any, source: Any, start: Any, target: Any, place: Any, count: A
     return None
 
 
+@intrinsic
+def _prefetch(_: Any, array: Any, place: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        hints = [ir.IntType(32)(value) for value in (0, 3, 1)]  # to read; keep it near; data
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *hints)])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, *hints])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), emit
+
+
+@bare
+def prefetch(array: np.ndarray, place: int) -> None:
+    """Start to load the entry at a flat position into the cache."""
+    _prefetch(array, place)
+
+
 @bare
 def copy_run(source: np.ndarray, start: int, target: np.ndarray, place: int, count: int) -> None:
     """Copy `count` entries between flat positions. For a short run, a loop takes twice as long."""

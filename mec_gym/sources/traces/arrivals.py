@@ -5,11 +5,20 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from mec_gym.core.chunks import Chunks, Compiled
 from mec_gym.core.config import MAX_ARRIVALS, MAX_DEVICES, Config, block_seconds
 from mec_gym.sources.logs.arrival_log import ArrivalLog
 from mec_gym.sources.logs.log import MAX_SECONDS, Paths
 from mec_gym.sources.table.column import slices
-from mec_gym.sources.traces.replay import HELD_OUT, ON_THE_EDGE, Trace, deal, freeze, frozen
+from mec_gym.sources.traces.replay import (
+    HELD_OUT,
+    ON_THE_EDGE,
+    Trace,
+    deal,
+    freeze,
+    frozen,
+    shift_of,
+)
 from mec_gym.util import checks
 from mec_gym.util.jit import jit
 
@@ -17,8 +26,6 @@ _FEW_TASKS = (5, 0.005)  # A device has next to none below both: in an episode, 
 
 
 class _Plan(NamedTuple):
-    """The last arguments of `_count`."""
-
     keys: np.ndarray  # sorted: each task's series times the log's length, plus its slot
     bases: np.ndarray  # for each device, the key at which its stretch begins
     leads: np.ndarray  # and the share of the stretch at which it starts
@@ -28,23 +35,22 @@ class _Plan(NamedTuple):
 
 
 @jit
-def _count(
-    shift: float,
-    start: int,
-    count: int,
-    keys: np.ndarray,
-    bases: np.ndarray,
-    leads: np.ndarray,
-    length: int,
-    slots_per_block: int,
-    wrap: bool,
-) -> np.ndarray:
-    out = np.zeros((count, len(bases), slots_per_block), np.uint8)
-    slots = count * slots_per_block
-    places = np.empty(slots, np.uint64)  # each slot's place in `flat`, which saves a division
+def _places(count: int, plan: _Plan) -> np.ndarray:
+    """Where the first device's slots lie among the values of `count` blocks."""
+    slots = plan.slots_per_block
+    places = np.empty(count * slots, np.uint64)
     for block in range(count):
-        for slot in range(slots_per_block):
-            places[block * slots_per_block + slot] = block * len(bases) * slots_per_block + slot
+        for slot in range(slots):
+            places[block * slots + slot] = block * len(plan.bases) * slots + slot
+    return places
+
+
+@jit
+def _count(shift: float, start: int, plan: _Plan, places: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (blocks, K * n) with each slot's tasks."""
+    keys, bases, leads, length, slots_per_block, wrap = plan
+    slots = len(out) * slots_per_block
+    out.reshape(-1)[:] = 0
     for k in range(len(bases)):
         flat = out.reshape(-1)[k * slots_per_block :]
         at = start * slots_per_block + int((leads[k] + shift) * length)
@@ -60,11 +66,18 @@ def _count(
                     break
                 flat[places[np.uint64(done + key - first)]] += 1
             at, done = 0 if wrap else length, done + span
-    return out
+
+
+@jit
+def _fill(chunks: Chunks, random_start: bool, plan: _Plan) -> None:
+    places = _places(chunks.ahead.shape[1], plan)
+    for i, env in enumerate(chunks.envs):
+        out = chunks.ahead[env, : chunks.counts[i]]
+        _count(shift_of(chunks, i, random_start), chunks.starts[i], plan, places, out)
 
 
 @dataclass(frozen=True, eq=False)
-class ArrivalTrace(Trace):
+class ArrivalTrace(Trace, Compiled):
     """Replays a log of tasks. Each arrives at the start of the slot that its time falls in.
 
     Args:
@@ -193,7 +206,13 @@ class ArrivalTrace(Trace):
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
         shift = self._start(rng) if memory is None else memory
-        return _count(shift, start, count, *self._plan(config)), shift
+        tasks = np.empty((count, config.num_devices * config.slots_per_block), np.uint8)
+        plan = self._plan(config)
+        _count(shift, start, plan, _places(count, plan), tasks)
+        return tasks.reshape(count, config.num_devices, -1), shift
+
+    def fill(self, config: Config, chunks: Chunks) -> None:
+        _fill(chunks, self.random_start, self._plan(config))
 
     def _episode_tasks(self, config: Config) -> np.ndarray:
         """Each device's tasks in an episode, of shape (starts, K), for some starts of all kinds."""

@@ -3,32 +3,42 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from mec_gym.core.chunks import Chunks, Compiled, limited
 from mec_gym.core.config import MAX_GAIN_DB, Config, block_seconds
 from mec_gym.sources.logs.channel_log import ChannelLog
 from mec_gym.sources.logs.levels import MAX_MBPS
 from mec_gym.sources.logs.log import MAX_SECONDS, Paths
 from mec_gym.sources.logs.times import EvenTimes, for_kernel
-from mec_gym.sources.traces.replay import HELD_OUT, ON_THE_EDGE, Trace, deal, freeze, frozen
-from mec_gym.sources.traces.timeline import Stretches, Timeline, look_up
-from mec_gym.util import checks
+from mec_gym.sources.traces.replay import HELD_OUT, Trace, deal, freeze, frozen, shift_of
+from mec_gym.sources.traces.timeline import Links, Stretches, Timeline, look_up
+from mec_gym.util import checks, streams
+from mec_gym.util.jit import jit
 
-_MAX_NATS = 300.0  # per symbol: beyond any gain that an environment takes, and still finite
 _MAX_BITS_PER_HZ = 30  # about the most that a real radio carries, with many antennas
 _LONG_ROW = (0.1, 0.5)  # shares of an episode: for the median row, and for the longest
 
 
-class _Plan(NamedTuple):
-    arguments: tuple[Any, ...]  # the last ones of `look_up`
-    shape: tuple[int, ...]
-    rate_scale: np.ndarray | None  # the gain per watt for each unit of expm1(nats)
+@jit
+def _fill(chunks: Chunks, random_start: bool, fading: bool, links: Links) -> None:
+    means, fades = np.empty(chunks.ahead.shape[1:]), np.ones(chunks.ahead[0].size)
+    known = (-1.0, 0)  # Episodes that are at one place in the trace share a look-up.
+    for i, env in enumerate(chunks.envs):
+        place, count = (shift_of(chunks, i, random_start), chunks.starts[i]), chunks.counts[i]
+        if place != known:
+            look_up(*place, links, means[:count])
+        known, gains, flat = place, chunks.ahead[env, :count].ravel(), means.ravel()
+        if fading:
+            streams.exponentials(chunks.streams[env], fades[: len(gains)])
+        for j in range(len(gains)):
+            gains[j] = limited(flat[j] * fades[j])
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelTrace(Trace):
+class ChannelTrace(Trace, Compiled):
     """Replays a device's mean SNR at full power. A block takes the value in force at its start.
 
     Args:
@@ -208,7 +218,7 @@ class ChannelTrace(Trace):
                 )
         return found
 
-    def _make_plan(self, config: Config) -> _Plan:
+    def _make_plan(self, config: Config) -> Links:
         shape = config.gain_shape
         own, lead = deal(math.prod(shape), self.num_series)
         # The links are numbered server by server, and the gains are laid out device by device.
@@ -216,36 +226,35 @@ class ChannelTrace(Trace):
         power = _per_link(config.per_device("max_power_w"), shape)
         if self.rate_mbps is None:
             table = self._table("gains", lambda: freeze(10 ** (self._values / 10)))
-            divisor, scale = power, None
+            divisor, scale = power, np.zeros_like(power)
         else:
             table, divisor = self.rate_mbps, _bandwidths(config) / (1e6 * math.log(2))
             scale = config.snr_gap / power  # type: ignore[attr-defined]
         zeros = np.zeros_like(own)
         column, series = (own, zeros) if self.rows_per_series is None else (zeros, own)
         low, high, begin, length = self._stretches().pick(series)
-        arguments = (
+        return Links(
             table,
             *for_kernel(self._timeline().edges),
             np.column_stack([column, low, high]),
-            np.column_stack([begin, length, lead, divisor]),
+            np.column_stack([begin, length, lead, divisor, scale]),
             config.slots_per_block,
             float(config.slot_seconds),
-            ON_THE_EDGE,
             self.at_end == "wrap",
         )
-        return _Plan(arguments, shape, scale)
 
     def draw(
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
-        arguments, shape, rate_scale = self._plan(config)
         shift = self._start(rng) if memory is None else memory
-        gains = look_up(shift, start, count, *arguments)
-        if rate_scale is not None:
-            gains = np.expm1(np.minimum(gains, _MAX_NATS, out=gains), out=gains) * rate_scale
+        gains = np.empty((count, math.prod(config.gain_shape)))
+        look_up(shift, start, self._plan(config), gains)
         if self.fading:
             gains *= rng.standard_exponential(gains.shape)
-        return gains.reshape(count, *shape), shift
+        return gains.reshape(count, *config.gain_shape), shift
+
+    def fill(self, config: Config, chunks: Chunks) -> None:
+        _fill(chunks, self.random_start, self.fading, self._plan(config))
 
 
 def _per_link(per_device: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

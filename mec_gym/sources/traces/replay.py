@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
+from mec_gym.core.chunks import Chunks
 from mec_gym.core.config import Config, block_seconds
 from mec_gym.sources.logs.log import Log, Reading
-from mec_gym.util import checks
+from mec_gym.util import checks, streams
+from mec_gym.util.jit import inline
 
 ON_THE_EDGE = 1e-6  # of a slot: a time this near below a slot's start, as 0.3 / 0.1 is, is in it
 TRAINING, HELD_OUT = "training", "held_out"
@@ -249,6 +251,15 @@ class Trace:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+@inline
+def shift_of(chunks: Chunks, i: int, random_start: bool) -> float:
+    """What `Trace._start` gives, for entry i of `chunks`."""
+    env = chunks.envs[i]
+    if random_start and chunks.starts[i] == 0:
+        streams.uniforms(chunks.streams[env], chunks.memory[env, :1])
+    return chunks.memory[env, 0]
 
 
 def deal(takers: int, series: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,11 @@ import numpy as np
 
 from mec_gym.sources.logs.log import MAX_SECONDS
 from mec_gym.sources.logs.times import EvenTimes
+from mec_gym.sources.traces.replay import ON_THE_EDGE
 from mec_gym.util.jit import inline, jit
+from mec_gym.util.simd import expm1
+
+_MAX_NATS = 300.0  # per symbol: beyond any gain that an environment takes, and still finite
 
 
 class Stretches(NamedTuple):
@@ -76,34 +80,32 @@ def _row_at(edges: np.ndarray, low: int, high: int, guess: int, time: float) -> 
     return left
 
 
-@jit
-def look_up(
-    shift: float,
-    start: int,
-    count: int,
-    table: np.ndarray,
-    edges: np.ndarray,
-    step: float,
-    indices: np.ndarray,
-    reals: np.ndarray,
-    slots_per_block: int,
-    slot_seconds: float,
-    edge: float,
-    wrap: bool,
-) -> np.ndarray:
-    """Each link's entry of `table` in each block, over its divisor.
+class Links(NamedTuple):
+    """All that `look_up` needs to know of a trace and a configuration."""
 
-    A link's `indices` are its column and its rows; its `reals` are the begin and length of its
-    stretch, the share of that at which it starts, and its divisor.
-    """
-    out = np.empty((count, len(indices)))
+    table: np.ndarray
+    edges: np.ndarray
+    step: float  # of even rows, which have no `edges`; otherwise 0
+    indices: np.ndarray  # for each link: its column, and its rows
+    # The begin and length of its stretch, the share of that at which it starts, and the divisor of
+    # its entries. Last, if that gives nats a symbol, the gain for each unit of their expm1; else 0.
+    reals: np.ndarray
+    slots_per_block: int
+    slot_seconds: float
+    wrap: bool
+
+
+@jit
+def look_up(shift: float, start: int, links: Links, out: np.ndarray) -> None:
+    """Fill `out` (blocks, links) with the mean gains."""
+    table, edges, step, indices, reals, slots_per_block, slot_seconds, wrap = links
     for link in range(len(indices)):
         column, low, high = indices[link, 0], indices[link, 1], indices[link, 2]
         begin, length, divisor = reals[link, 0], reals[link, 1], reals[link, 3]
         lead, density = (reals[link, 2] + shift) * length, (high - low) / length
         row, laps, since, until, value = low, 0.0, begin, begin, 0.0
-        for block in range(count):
-            time = ((start + block) * slots_per_block + edge) * slot_seconds + lead
+        for block in range(len(out)):
+            time = ((start + block) * slots_per_block + ON_THE_EDGE) * slot_seconds + lead
             if wrap and time - laps >= length:
                 laps = time - time % length
             time = begin + max(time - laps, 0.0)
@@ -119,5 +121,6 @@ def look_up(
                     row = _row_at(edges, low, high, guess, time)
                     since, until = edges[row], edges[row + 1] if row + 1 < high else np.inf
                 value = table[row, column] / divisor
+                if reals[link, 4]:
+                    value = expm1(min(value, _MAX_NATS)) * reals[link, 4]
             out[block, link] = value
-    return out

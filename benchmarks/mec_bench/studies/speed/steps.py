@@ -21,13 +21,14 @@ def _ratio(what: str, ours: float, name: str, theirs: float, target: float) -> R
 def _sources() -> dict[str, dict[str, Any]]:
     """The traces last an hour, with a row a second and the default load."""
     rng = np.random.default_rng(0)
-    snrs, tasks = rng.uniform(20, 70, (3600, 4)), 3600 * 16
+    snrs, times, tasks = rng.uniform(20, 70, (3600, 4)), np.arange(3600.0), 3600 * 16
     log = mec_gym.ArrivalTrace(rng.uniform(0, 3600, tasks), rng.integers(4, size=tasks))
     return {
         "plans": {"actions": "plan"},
         "correlated fading": {"channel_source": mec_gym.GaussMarkovFading()},
         "bursty arrivals": {"arrival_source": mec_gym.BurstyArrivals()},
-        "a channel trace": {"channel_source": mec_gym.ChannelTrace(snrs, np.arange(3600.0))},
+        "a channel trace": {"channel_source": mec_gym.ChannelTrace(snrs, times)},
+        "a fading trace": {"channel_source": mec_gym.ChannelTrace(snrs, times, fading=True)},
         "an arrival trace": {"arrival_source": log},
     }
 
