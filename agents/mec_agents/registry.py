@@ -123,7 +123,7 @@ def make(
     """
     resolved = resolve(config)
     kind = agent_class(name, resolved)
-    agent = kind(resolved, checks.whole("seed", seed, 0), kind.make_settings(settings))
+    agent = kind(resolved, checks.whole("seed", seed, 0), kind.make_settings(resolved, settings))
     agent.prepare()
     return agent
 
@@ -174,7 +174,7 @@ def load(
             )
     with _blaming(path):
         implied = kind.settings_of_version_1 if archive.version == 1 else {}
-        settings = kind.make_settings({**implied, **header["settings"]})
+        settings = kind.make_settings(config, {**implied, **header["settings"]})
         archive.spend(kind.footprint(config, settings), "the agent that it describes")
         agent = kind(config, checks.whole("seed", header["seed"], 0), settings)
         agent.steps = checks.whole("steps", header["steps"], 0)

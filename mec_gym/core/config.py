@@ -155,6 +155,12 @@ def plain(values: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def source_cautions(config: Config) -> list[str]:
+    """What the sources' optional `cautions` methods say of this configuration."""
+    methods = (getattr(getattr(config, field), "cautions", None) for field in SOURCE_FIELDS)
+    return [caution for method in methods if method for caution in method(config)]
+
+
 def _with_sources(config: Any, method: str, **changes: Any) -> Any:
     """With each source that has the optional `method` replaced by what that returns."""
     for field in SOURCE_FIELDS:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mec_gym.catalog.models import DEFAULT, MODELS, model_of
 from mec_gym.catalog.scenarios import resolve
-from mec_gym.core.config import SOURCE_FIELDS
+from mec_gym.core.config import source_cautions
 from mec_gym.core.simulator import TaskLog
 from mec_gym.envs import specs
 from mec_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
@@ -41,9 +41,8 @@ def configuration(
             f"this id is for the {name} model, and the configuration is of the "
             f"{model_of(resolved).name} model; use a scenario like {next(iter(model.scenarios))!r}"
         )
-    for field in SOURCE_FIELDS:
-        for caution in getattr(getattr(resolved, field), "cautions", lambda _: ())(resolved):
-            warnings.warn(caution, stacklevel=3)
+    for caution in source_cautions(resolved):
+        warnings.warn(caution, stacklevel=3)
     return resolved
 
 

@@ -18,6 +18,7 @@ from mec_gym.util import checks
 from mec_gym.util.copies import OwnsArrays
 
 Callback = Callable[[int], object]
+MANY_DEVICES = 10  # From here on, some agents have settings from a search with many devices.
 
 
 def setting(default: Any, low: float, high: float) -> Any:
@@ -73,12 +74,17 @@ class Agent(OwnsArrays, ABC):
         return model_of(self.config).spaces(self.config)
 
     @classmethod
-    def make_settings(cls, values: Mapping[str, Any], steps: int | None = None) -> Any:
+    def defaults_for(cls, config: Any) -> Mapping[str, Any]:
+        """`defaults`, unless the agent was tuned apart for configurations like this one."""
+        return cls.defaults
+
+    @classmethod
+    def make_settings(cls, config: Any, values: Mapping[str, Any], steps: int | None = None) -> Any:
         """Checked settings. `steps`, if known, is all that the agent will train for."""
         known = [field.name for field in dataclasses.fields(cls.settings_type)]
         checks.check_names(f"{cls.name} setting", values, known)
         planned = {"budget": steps} if steps and "budget" in known else {}
-        return cls.settings_type(**{**cls.defaults, **planned, **values})
+        return cls.settings_type(**{**cls.defaults_for(config), **planned, **values})
 
     @classmethod
     def default_steps(cls, config: Any) -> int:

@@ -1,9 +1,12 @@
 """The deep agents of the paper's model. Their defaults come from ``mec-gym tune``."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-from mec_agents.core.agent import setting
+from mec_agents.core.agent import MANY_DEVICES, setting
+from mec_agents.deep.base import DeepAgent
 from mec_agents.deep.dqn import DqnAgent
 from mec_agents.deep.ppo import PpoAgent, PpoSettings
 from mec_agents.deep.sac import SacAgent, SacSettings
@@ -44,13 +47,30 @@ class Sac(SacAgent):
         _raise_power(self, self.model.actor.mu)
 
 
-class PpoPlan(PpoAgent):
+class _TunedBySize(DeepAgent):
+    """Searched twice: with few devices, and with many."""
+
+    with_many: ClassVar[Mapping[str, Any]] = {}  # where the second search ended elsewhere
+
+    @classmethod
+    def defaults_for(cls, config: Any) -> Mapping[str, Any]:
+        return {**cls.defaults, **(cls.with_many if config.num_devices >= MANY_DEVICES else {})}
+
+    @classmethod
+    def default_steps(cls, config: Any) -> int:
+        steps = super().default_steps(config)
+        # The more devices share a server, the more of a device's reward is the others' doing.
+        return max(steps, min(75_000, math.ceil(4 * cls.samples / config.num_devices)) * cls.shared)
+
+
+class PpoPlan(_TunedBySize, PpoAgent):
     name = "ppo-plan"
     form, samples = "plan", 2_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.9, "width": 64}
+    with_many = {"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.01}
 
 
-class SacPlan(SacAgent):
+class SacPlan(_TunedBySize, SacAgent):
     name = "sac-plan"
     form, samples = "plan", 600_000
     defaults = {
@@ -61,9 +81,17 @@ class SacPlan(SacAgent):
         "batch_size": 256,
         "width": 128,
     }
+    with_many = {
+        "learning_rate": 3e-3,
+        "discount": 0.9,
+        "target_rate": 0.3,
+        "batch_size": 512,
+        "width": 64,
+        "return_blocks": 2,
+    }
 
 
-class IppoPlan(PpoAgent):
+class IppoPlan(_TunedBySize, PpoAgent):
     name = "ippo-plan"
     form, shared, samples = "plan", True, 1_000_000
     defaults = {
@@ -73,9 +101,11 @@ class IppoPlan(PpoAgent):
         "discount": 0.95,
         "minibatches": 8,
     }
+    with_many = {"gae_lambda": 0.0, "discount": 0.98, "width": 64, "entropy_weight": 0.01}
 
 
-class Dqn(DqnAgent):
+class Dqn(_TunedBySize, DqnAgent):
     name = "dqn"
     samples = 1_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.95, "batch_size": 512}
+    with_many = {"discount": 0.98}

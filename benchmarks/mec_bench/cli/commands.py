@@ -105,7 +105,8 @@ def _plan(args: Namespace, default: Sequence[str]) -> tuple[list[str], int, dict
 def train(args: Namespace) -> None:
     if not _is_file(args.agent):
         config = _config(args)
-        settings = agent_class(args.agent, config).make_settings(_pairs(args.settings), args.steps)
+        kind = agent_class(args.agent, config)
+        settings = kind.make_settings(config, _pairs(args.settings), args.steps)
         agent = mec_agents.make(args.agent, config, args.seed or 0, **vars(settings))
     elif args.settings or args.seed is not None:
         raise ValueError("a saved agent keeps its seed and settings; leave those flags out")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mec_bench.evaluation.estimates import half_width, identical
-from mec_gym.core.config import SOURCE_FIELDS, Config, for_evaluation
+from mec_gym.core.config import SOURCE_FIELDS, Config, for_evaluation, source_cautions
 
 _SMALL = 0.005  # of the cost
 _RISING = 0.02  # of the cost
@@ -17,8 +17,7 @@ def _of_the_data(config: Config, costs: np.ndarray) -> Iterator[str]:
     sources = [getattr(scored, name) for name in SOURCE_FIELDS]
     if any(getattr(source, "shares_data", False) for source in sources):
         yield "training and evaluation share a trace's data; give the trace a held_out part"
-    for source in sources:
-        yield from getattr(source, "cautions", lambda _: ())(scored)
+    yield from source_cautions(scored)
     if identical(costs):
         yield "every episode costs the same, so there is no interval"
 

@@ -117,9 +117,8 @@ class Run(Job):
         if agent not in names():
             options |= {"kind": kind, "source": source_digest(kind)}
         steps = kind.default_steps(config) if steps is None else steps
-        return cls(
-            config, agent, seed, steps, vars(kind.make_settings(settings or {}, steps)), **options
-        )
+        chosen = kind.make_settings(config, settings or {}, steps)
+        return cls(config, agent, seed, steps, vars(chosen), **options)
 
     def answers(self, request: "Run") -> bool:
         """Whether this run, of other code, is what `request` asks for, under its own defaults."""

@@ -29,13 +29,15 @@ _PPO = {
     "minibatches": (2, 4, 8, 16, 32, 64, 128),
     "width": _WIDTHS,
 }
-_SAC = {
+_REPLAY = {
     "learning_rate": _RATES,
     "discount": _DISCOUNTS,
     "target_rate": (0.001, 0.005, 0.02, 0.08, 0.3, 1.0),
+    "batch_size": (64, 128, 256, 512, 1024, 2048),
+    "width": _WIDTHS,
 }
-# SAC's batch and width are not searched: they set its time, which `compare` must keep to minutes.
-_DQN = _SAC | {"batch_size": (64, 128, 256, 512, 1024, 2048), "width": _WIDTHS}
+# Beyond 512, doubling SAC's batch nearly doubles its time, which `compare` must keep to minutes.
+_SAC_BATCHES: dict[str, tuple[Any, ...]] = {"batch_size": (64, 128, 256, 512)}
 
 
 def _climb(ladders: dict[str, tuple[Any, ...]], *start: Any, steps: int | None = None) -> Search:
@@ -44,9 +46,9 @@ def _climb(ladders: dict[str, tuple[Any, ...]], *start: Any, steps: int | None =
 
 _QUEUES = {
     "ppo-plan": _climb(_PPO, 3e-3, 0.8, 0.98, 16, 64, steps=1_500_000),
-    "sac-plan": _climb(_SAC, 1e-3, 0.95, 0.08),
+    "sac-plan": _climb(_REPLAY | _SAC_BATCHES, 1e-2, 0.95, 0.08, 256, 128, steps=400_000),
     "ippo-plan": _climb(_PPO, 3e-3, 0.6, 0.98, 8, 64),
-    "dqn": _climb(_DQN, 3e-3, 0.98, 0.02, 256, 64),
+    "dqn": _climb(_REPLAY, 3e-3, 0.98, 0.02, 256, 64),
     "paper-q": Search(
         {"step_size": 0.1, "step_blocks": 100},
         [
@@ -99,6 +101,18 @@ _QUEUES = {
     ),
 }
 
+_MORE_PPO = _PPO | {
+    "gae_lambda": (0.0, 0.15, 0.3, 0.6, 0.8, 0.9, 0.97),
+    "entropy_weight": (0.0, 0.002, 0.005, 0.01, 0.02, 0.05),
+}
+_MORE_REPLAY = _REPLAY | {"return_blocks": (1, 2, 4, 8)}
+# In place of those of `_QUEUES`, with many devices.
+FOR_MANY_DEVICES = {
+    "ppo-plan": _climb(_MORE_PPO, 3e-3, 0.9, 0.9, 8, 64, 0.005, steps=1_500_000),
+    "sac-plan": _climb(_MORE_REPLAY | _SAC_BATCHES, 3e-3, 0.95, 0.08, 256, 64, 2, steps=400_000),
+    "ippo-plan": _climb(_MORE_PPO, 3e-3, 0.15, 0.99, 8, 64, 0.01, steps=50_000),
+    "dqn": _climb(_MORE_REPLAY, 3e-3, 0.95, 0.02, 512, 64, 1, steps=50_000),
+}
 
 _CENTRAL = {"learning_rate": _RATES, "discount": _DISCOUNTS}
 _SHARED = _CENTRAL | {"team_share": (0.0, 0.1, 0.3, 0.6, 1.0)}

@@ -4,6 +4,7 @@ import dataclasses
 import json
 from typing import Any
 
+from mec_agents.core.agent import MANY_DEVICES
 from mec_agents.core.seeds import FIRST_TUNING_SEED
 from mec_agents.registry import agent_class
 from mec_bench.output.console import note, print_table
@@ -11,7 +12,7 @@ from mec_bench.output.csv_files import write_csv
 from mec_bench.report import tables
 from mec_bench.runs.experiment import Launch, default_folder, run_experiment
 from mec_bench.runs.jobs import Run, digest
-from mec_bench.studies.searches import SEARCHES, Search
+from mec_bench.studies.searches import FOR_MANY_DEVICES, SEARCHES, Search
 from mec_gym.catalog.models import model_of
 from mec_gym.catalog.stored import to_dict
 from mec_gym.core.config import Config
@@ -75,6 +76,8 @@ def tune(agent: str, config: Config, steps: int | None, launch: Launch) -> None:
     agent_class(agent, config)
     searches = SEARCHES[model_of(config).name]
     search = searches[checks.choice("agent with a search", agent, searches)]
+    if model_of(config).name == "queues" and config.num_devices >= MANY_DEVICES:
+        search = FOR_MANY_DEVICES.get(agent, search)
     folder = launch.out or default_folder(f"tune-{agent}", digest([to_dict(config), steps]))
     search = dataclasses.replace(search, steps=steps or search.steps)
     tuner = _Tuner(agent, config, search, dataclasses.replace(launch, out=folder))

@@ -116,3 +116,18 @@ def test_the_joint_distribution_is_sb3s():
     assert torch.allclose(
         actions[:, 2].bincount() / 20_000, theirs.distribution[2].probs[0], atol=0.015
     )
+
+
+@pytest.mark.parametrize("name", ["ppo-plan", "sac-plan", "ippo-plan", "dqn"])
+def test_many_devices_get_their_own_settings_and_the_users_still_win(name, tmp_path):
+    few, many = (mec_agents.make(name, MecConfig(num_devices=count)) for count in (9, 10))
+    assert few.settings != many.settings
+    own = mec_agents.make(name, many.config, **vars(few.settings))
+    own.save(tmp_path / "a.npz")
+    assert own.settings == mec_agents.load(tmp_path / "a.npz").settings == few.settings
+
+
+def test_a_shared_agents_budget_grows_with_the_devices_up_to_a_limit():
+    kind = type(mec_agents.make("ippo-plan"))
+    blocks = [kind.default_steps(MecConfig(num_devices=count)) for count in (4, 20, 50, 1000)]
+    assert blocks == [250_000, 75_000, 75_000, 4_000]
