@@ -76,19 +76,11 @@ class SacPlan(_TunedBySize, SacAgent):
     defaults = {
         "anneal": True,
         "learning_rate": 0.01,
-        "discount": 0.95,
-        "target_rate": 0.08,
-        "batch_size": 256,
+        "discount": 0.9,
+        "target_rate": 1.0,
         "width": 128,
     }
-    with_many = {
-        "learning_rate": 3e-3,
-        "discount": 0.9,
-        "target_rate": 0.3,
-        "batch_size": 512,
-        "width": 64,
-        "return_blocks": 2,
-    }
+    with_many = {"learning_rate": 3e-3, "target_rate": 0.3, "width": 64, "return_blocks": 2}
 
 
 class IppoPlan(_TunedBySize, PpoAgent):
