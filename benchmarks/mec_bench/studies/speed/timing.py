@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 ALLOWANCE = 1.1  # Exactly linear or flat growth would miss its own limit every other time.
-_ROUNDS = 7
+_ROUNDS, _TURNS = 7, 10
 Stepper = Callable[[int], None]  # takes this many steps
 Row = dict[str, Any]
 
@@ -18,11 +18,18 @@ def seconds(action: Callable[..., object], *arguments: Any) -> float:
     return time.perf_counter() - started
 
 
+def _round(steps: int, steppers: tuple[Stepper, ...]) -> list[float]:
+    """Each stepper's calls a second. Turns are short, as a shared core's speed keeps changing."""
+    turns = [(steps + turn) // _TURNS for turn in range(_TURNS)]
+    spent = [[seconds(stepper, count) for stepper in steppers] for count in turns if count]
+    return [steps / sum(own) for own in zip(*spent, strict=True)]
+
+
 def rates(steps: int, *steppers: Stepper) -> list[float]:
     """Each stepper's median calls a second. They take turns, so that drift hits all alike."""
     for stepper in steppers:
         stepper(10)
-    rounds = [[steps / seconds(stepper, steps) for stepper in steppers] for _ in range(_ROUNDS)]
+    rounds = [_round(steps, steppers) for _ in range(_ROUNDS)]
     return [statistics.median(own) for own in zip(*rounds, strict=True)]
 
 
