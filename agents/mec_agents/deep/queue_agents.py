@@ -59,8 +59,10 @@ class _TunedBySize(DeepAgent):
     @classmethod
     def default_steps(cls, config: Any) -> int:
         steps = super().default_steps(config)
+        if not cls.shared:
+            return steps
         # The more devices share a server, the more of a device's reward is the others' doing.
-        return max(steps, min(75_000, math.ceil(4 * cls.samples / config.num_devices)) * cls.shared)
+        return max(steps, min(75_000, math.ceil(4 * cls.samples / config.num_devices)))
 
 
 class PpoPlan(_TunedBySize, PpoAgent):

@@ -91,12 +91,11 @@ def _wrapped_env(policy: Any) -> Any:
                 stacklevel=4,
             )
         names = [type(layer).__name__] if "venv" in vars(layer) else []
-        if type(layer).__name__ == "SubprocVecEnv" and (spec := layer.get_attr("spec", 0)[0]):
-            names = [wrapper.name for wrapper in spec.additional_wrappers]
-        if type(layer).__name__ == "SubprocVecEnv" and _is_subclass(
-            inner := layer.get_attr("unwrapped", 0)[0]
-        ):
-            names.append(type(inner).__name__)
+        if type(layer).__name__ == "SubprocVecEnv":
+            if spec := layer.get_attr("spec", 0)[0]:
+                names = [wrapper.name for wrapper in spec.additional_wrappers]
+            if _is_subclass(inner := layer.get_attr("unwrapped", 0)[0]):
+                names.append(type(inner).__name__)
         for name in set(names) - {*_HARMLESS, *_HARMLESS_VEC, "VecNormalize", "VecFrameStack"}:
             raise ValueError(
                 f"the model was trained behind {name}, which cannot be rebuilt here; pass env=, an "
