@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gymnasium.spaces import MultiDiscrete
+from gymnasium.spaces import Box, MultiDiscrete
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -20,6 +20,8 @@ class PpoSettings(AnnealedSettings):
     gae_lambda: float = setting(0.6, 0.0, 1.0)
     learning_rate: float = setting(2e-3, 1e-9, 1.0)
     log_std_init: float = setting(-1.0, -10.0, 3.0)
+    # A plan's count is rounded, so once the noise is too small to cross a step, it stops learning.
+    min_log_std: float = setting(-10.0, -10.0, 3.0)
     entropy_weight: float = setting(0.005, 0.0, 10.0)
     num_envs: int = setting(512, 1, 2**20)
     rollout_blocks: int = setting(16, 2, 2**20)  # for each environment
@@ -27,6 +29,17 @@ class PpoSettings(AnnealedSettings):
     epochs: int = setting(3, 1, 1000)
     width: int = setting(128, 1, 2**14)  # of both hidden layers
     relu: bool = False  # False: tanh
+
+
+class _FlooredPPO(PPO):
+    """Raises the log of the actions' noise to `min_log_std` after each update."""
+
+    min_log_std: float
+
+    def train(self) -> None:
+        super().train()
+        if isinstance(self.action_space, Box):
+            self.policy.log_std.data.clamp_(min=self.min_log_std)
 
 
 class PpoAgent(DeepAgent):
@@ -40,7 +53,7 @@ class PpoAgent(DeepAgent):
 
     def _make_model(self, envs: VecEnv) -> PPO:
         own = self.settings
-        model = PPO(
+        model = _FlooredPPO(
             "MlpPolicy",
             envs,
             learning_rate=own.learning_rate,
@@ -53,6 +66,7 @@ class PpoAgent(DeepAgent):
             policy_kwargs=self._network() | {"log_std_init": own.log_std_init},
             device="cpu",
         )
+        model.min_log_std = own.min_log_std
         if isinstance(envs.action_space, MultiDiscrete):
             model.policy.action_dist = JointCategorical(envs.action_space.nvec.tolist())
         return model

@@ -60,9 +60,9 @@ class _TunedBySize(DeepAgent):
     def default_steps(cls, config: Any) -> int:
         steps = super().default_steps(config)
         if not cls.shared:
-            return steps
+            return 2 * steps if config.num_devices >= MANY_DEVICES else steps
         # The more devices share a server, the more of a device's reward is the others' doing.
-        return max(steps, min(75_000, math.ceil(4 * cls.samples / config.num_devices)))
+        return max(steps, min(150_000, math.ceil(8 * cls.samples / config.num_devices)))
 
 
 class PpoPlan(_TunedBySize, PpoAgent):

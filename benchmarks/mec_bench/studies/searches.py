@@ -3,52 +3,56 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from mec_agents.core.agent import MANY_DEVICES
+from mec_gym.catalog.models import model_of
+from mec_gym.core.config import Config
+
+Change = dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Search:
     """From `start`, each stage keeps the best of its changes. Then each ladder is climbed."""
 
-    start: dict[str, Any]
-    stages: list[list[dict[str, Any]]] = field(default_factory=list)
+    start: Change
+    stages: list[list[Change]] = field(default_factory=list)
     seeds: int = 1
     steps: int | None = None  # None: the agent's standard budget
-    ladders: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # a setting's values in order
+    ladders: list[list[Change]] = field(default_factory=list)  # each a setting's values in order
 
 
-def _each(name: str, *values: Any) -> list[dict[str, Any]]:
+def _each(name: str, *values: Any) -> list[Change]:
     return [{name: value} for value in values]
 
 
-_DISCOUNTS = (0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999, 1.0)
-_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
-_WIDTHS = (8, 16, 32, 64, 128, 256, 512)
-_PPO = {
-    "learning_rate": _RATES,
-    "gae_lambda": (0.0, 0.3, 0.6, 0.8, 0.9, 0.97),
-    "discount": _DISCOUNTS,
-    "minibatches": (2, 4, 8, 16, 32, 64, 128),
-    "width": _WIDTHS,
-}
-_REPLAY = {
-    "learning_rate": _RATES,
-    "discount": _DISCOUNTS,
-    "target_rate": (0.001, 0.005, 0.02, 0.08, 0.3, 1.0),
-    "batch_size": (64, 128, 256, 512, 1024, 2048),
-    "width": _WIDTHS,
-}
-# Beyond 512, doubling SAC's batch nearly doubles its time, which `compare` must keep to minutes.
-_SAC_BATCHES: dict[str, tuple[Any, ...]] = {"batch_size": (64, 128, 256, 512)}
+def _climb(ladders: list[list[Change]], *start: Any, steps: int | None = None) -> Search:
+    """`start` has a value of each ladder's first setting."""
+    first: Change = {}
+    for ladder, value in zip(ladders, start, strict=True):
+        first |= next(rung for rung in ladder if next(iter(rung.values())) == value)
+    return Search(first, steps=steps, ladders=ladders)
 
 
-def _climb(ladders: dict[str, tuple[Any, ...]], *start: Any, steps: int | None = None) -> Search:
-    return Search(dict(zip(ladders, start, strict=True)), steps=steps, ladders=ladders)
+_DISCOUNTS = _each("discount", 0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999, 1.0)
+_RATES = _each("learning_rate", 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
+_WIDTHS = _each("width", 8, 16, 32, 64, 128, 256, 512)
+_MINIBATCHES = _each("minibatches", 2, 4, 8, 16, 32, 64, 128)
+_TARGET_RATES = _each("target_rate", 0.001, 0.005, 0.02, 0.08, 0.3, 1.0)
+_BATCHES = (64, 128, 256, 512, 1024, 2048, 4096)
+# SAC gains from every further replay of a sample, and pays for it in time. So each rung replays a
+# sample 8 times, as each of `_MINIBATCHES` does `epochs` times.
+_SAC_BATCHES = [{"batch_size": size, "num_envs": size // 8} for size in _BATCHES]
 
+_LAMBDAS = _each("gae_lambda", 0.0, 0.3, 0.6, 0.8, 0.9, 0.97)
+_PPO = [_RATES, _LAMBDAS, _DISCOUNTS, _MINIBATCHES, _WIDTHS]
+_SAC = [_RATES, _DISCOUNTS, _TARGET_RATES, _SAC_BATCHES, _WIDTHS]
+_DQN = [_RATES, _DISCOUNTS, _TARGET_RATES, _each("batch_size", *_BATCHES), _WIDTHS]
 
 _QUEUES = {
     "ppo-plan": _climb(_PPO, 3e-3, 0.8, 0.98, 16, 64, steps=1_500_000),
-    "sac-plan": _climb(_REPLAY | _SAC_BATCHES, 1e-2, 0.95, 0.08, 256, 128, steps=400_000),
+    "sac-plan": _climb(_SAC, 1e-2, 0.9, 0.3, 512, 128, steps=400_000),
     "ippo-plan": _climb(_PPO, 3e-3, 0.6, 0.98, 8, 64),
-    "dqn": _climb(_REPLAY, 3e-3, 0.98, 0.02, 256, 64),
+    "dqn": _climb(_DQN, 3e-3, 0.98, 0.02, 256, 64),
     "paper-q": Search(
         {"step_size": 0.1, "step_blocks": 100},
         [
@@ -101,21 +105,18 @@ _QUEUES = {
     ),
 }
 
-_MORE_PPO = _PPO | {
-    "gae_lambda": (0.0, 0.15, 0.3, 0.6, 0.8, 0.9, 0.97),
-    "entropy_weight": (0.0, 0.002, 0.005, 0.01, 0.02, 0.05),
-}
-_MORE_REPLAY = _REPLAY | {"return_blocks": (1, 2, 4, 8)}
-# In place of those of `_QUEUES`, with many devices.
-FOR_MANY_DEVICES = {
-    "ppo-plan": _climb(_MORE_PPO, 3e-3, 0.9, 0.9, 8, 64, 0.005, steps=1_500_000),
-    "sac-plan": _climb(_MORE_REPLAY | _SAC_BATCHES, 3e-3, 0.95, 0.08, 256, 64, 2, steps=400_000),
-    "ippo-plan": _climb(_MORE_PPO, 3e-3, 0.15, 0.99, 8, 64, 0.01, steps=50_000),
-    "dqn": _climb(_MORE_REPLAY, 3e-3, 0.95, 0.02, 512, 64, 1, steps=50_000),
+_ENTROPY = _each("entropy_weight", 0.0, 0.001, 0.003, 0.01, 0.03, 0.1)
+_FLOORS = _each("min_log_std", -3.0, -2.6, -2.3, -2.0, -1.7, -1.4)
+_RETURNS = _each("return_blocks", 1, 2, 4, 8)
+_MANY_DEVICES = {
+    "ppo-plan": _climb([*_PPO, _ENTROPY], 3e-3, 0.8, 0.9, 8, 64, 0.003, steps=3_000_000),
+    "sac-plan": _climb([*_SAC, _RETURNS], 3e-3, 0.9, 0.3, 512, 64, 2, steps=800_000),
+    "ippo-plan": _climb([*_PPO, _FLOORS], 3e-3, 0.0, 0.98, 8, 64, -2.0, steps=100_000),
+    "dqn": _climb([*_DQN, _RETURNS], 3e-3, 0.98, 0.02, 512, 64, 1, steps=100_000),
 }
 
-_CENTRAL = {"learning_rate": _RATES, "discount": _DISCOUNTS}
-_SHARED = _CENTRAL | {"team_share": (0.0, 0.1, 0.3, 0.6, 1.0)}
+_CENTRAL = [_RATES, _DISCOUNTS]
+_SHARED = [*_CENTRAL, _each("team_share", 0.0, 0.1, 0.3, 0.6, 1.0)]
 _SPLIT = {
     "ppo": _climb(_CENTRAL, 1e-3, 0.9),
     "sac": _climb(_CENTRAL, 1e-3, 0.9),
@@ -123,3 +124,10 @@ _SPLIT = {
     "dqn": _climb(_SHARED, 1e-3, 0.9, 0.3, steps=94_000),
 }
 SEARCHES = {"queues": _QUEUES, "split": _SPLIT}
+_FOR_MANY_DEVICES = {"queues": _MANY_DEVICES}
+
+
+def searches_for(config: Config) -> dict[str, Search]:
+    """By agent."""
+    model, many = model_of(config).name, config.num_devices >= MANY_DEVICES
+    return SEARCHES[model] | (_FOR_MANY_DEVICES.get(model, {}) if many else {})

@@ -2,9 +2,7 @@
 
 import dataclasses
 import json
-from typing import Any
 
-from mec_agents.core.agent import MANY_DEVICES
 from mec_agents.core.seeds import FIRST_TUNING_SEED
 from mec_agents.registry import agent_class
 from mec_bench.output.console import note, print_table
@@ -12,8 +10,7 @@ from mec_bench.output.csv_files import write_csv
 from mec_bench.report import tables
 from mec_bench.runs.experiment import Launch, default_folder, run_experiment
 from mec_bench.runs.jobs import Run, digest
-from mec_bench.studies.searches import FOR_MANY_DEVICES, SEARCHES, Search
-from mec_gym.catalog.models import model_of
+from mec_bench.studies.searches import Change, Search, searches_for
 from mec_gym.catalog.stored import to_dict
 from mec_gym.core.config import Config
 from mec_gym.util import checks
@@ -30,7 +27,7 @@ class _Tuner:
         self.best, self._least = search.start, float("inf")
         self.rows: list[tables.Row] = []
 
-    def attempt(self, changes: list[dict[str, Any]]) -> bool:
+    def attempt(self, changes: list[Change]) -> bool:
         """Try each change, and keep the best if it is better than all before."""
         stage, search = self.rows[-1]["stage"] + 1 if self.rows else 1, self._search
         changes = [{}, *changes] if stage == 1 else changes
@@ -59,32 +56,31 @@ class _Tuner:
         self.rows += [row | {"kept": int(kept and row is winner)} for row in found]
         return kept and bool(change)
 
-    def climb(self, name: str, ladder: tuple[Any, ...]) -> None:
-        """Move along the ladder until the values on both sides have been tried and are worse."""
-        tried = {ladder.index(self.best[name])}
-        while True:
-            place = ladder.index(self.best[name])
-            beside = sorted({place - 1, place + 1} & set(range(len(ladder))) - tried)
+    def climb(self, ladder: list[Change]) -> None:
+        """Move along the ladder until the rungs on both sides have been tried and are worse."""
+        place = next(at for at, rung in enumerate(ladder) if rung.items() <= self.best.items())
+        tried = {place}
+        while beside := sorted({place - 1, place + 1} & set(range(len(ladder))) - tried):
             tried.update(beside)
-            if not beside or not self.attempt([{name: ladder[rung]} for rung in beside]):
+            if not self.attempt([ladder[at] for at in beside]):
                 break
-        if ladder.index(self.best[name]) in (0, len(ladder) - 1):
-            note(f"The best {name}, {self.best[name]}, is at the edge of the search.")
+            place = next(at for at in beside if ladder[at].items() <= self.best.items())
+        if place in (0, len(ladder) - 1):
+            name, value = next(iter(ladder[place].items()))
+            note(f"The best {name}, {value}, is at the edge of the search.")
 
 
 def tune(agent: str, config: Config, steps: int | None, launch: Launch) -> None:
     agent_class(agent, config)
-    searches = SEARCHES[model_of(config).name]
+    searches = searches_for(config)
     search = searches[checks.choice("agent with a search", agent, searches)]
-    if model_of(config).name == "queues" and config.num_devices >= MANY_DEVICES:
-        search = FOR_MANY_DEVICES.get(agent, search)
     folder = launch.out or default_folder(f"tune-{agent}", digest([to_dict(config), steps]))
     search = dataclasses.replace(search, steps=steps or search.steps)
     tuner = _Tuner(agent, config, search, dataclasses.replace(launch, out=folder))
     for changes in search.stages:
         tuner.attempt(changes)
-    for name, ladder in search.ladders.items():
-        tuner.climb(name, ladder)
+    for ladder in search.ladders:
+        tuner.climb(ladder)
     write_csv(folder / f"search-{agent}.csv", tuner.rows)
     cells = [[row["change"], f"{row['mean_cost']:.5g}", "kept" * row["kept"]] for row in tuner.rows]
     print_table(["change", "cost per block", ""], cells)

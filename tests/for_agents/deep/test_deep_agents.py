@@ -130,4 +130,21 @@ def test_many_devices_get_their_own_settings_and_the_users_still_win(name, tmp_p
 def test_a_shared_agents_budget_grows_with_the_devices_up_to_a_limit():
     kind = type(mec_agents.make("ippo-plan"))
     blocks = [kind.default_steps(MecConfig(num_devices=count)) for count in (4, 20, 50, 1000)]
-    assert blocks == [250_000, 75_000, 75_000, 4_000]
+    assert blocks == [250_000, 150_000, 150_000, 8_000]
+
+
+@pytest.mark.parametrize("name", ["ppo-plan", "sac-plan"])
+def test_a_central_agents_budget_doubles_with_many_devices(name):
+    kind = type(mec_agents.make(name))
+    few, many = (kind.default_steps(MecConfig(num_devices=count)) for count in (9, 10))
+    assert (few, many) == (kind.samples, 2 * kind.samples)
+
+
+def test_ppos_noise_keeps_to_its_floor_in_a_loaded_agent_too(tmp_path):
+    def noise(floor):
+        settings = SMALL["ppo"] | {"log_std_init": -3.0, "min_log_std": floor}
+        mec_agents.make("ppo", **settings).save(tmp_path / f"{floor}.npz")
+        return mec_agents.load(tmp_path / f"{floor}.npz").learn(128).model.policy.log_std.data
+
+    assert (noise(-2.0) == -2).all()
+    assert (noise(-4.0) - -3).abs().max() < 0.1

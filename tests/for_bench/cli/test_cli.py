@@ -143,11 +143,21 @@ def test_each_learner_is_judged_by_the_papers_stop_rule():
 
 
 def test_a_search_climbs_until_both_neighbours_are_worse(cli, monkeypatch):
-    ladder = {"initial_server_rate": (0.0, 0.1, 0.3, 0.7, 0.9, 1.0)}
-    search = searches.Search({"initial_server_rate": 0.1, "initial_power": 1.0}, ladders=ladder)
+    ladder = [{"initial_server_rate": rate} for rate in (0.0, 0.1, 0.3, 0.7, 0.9, 1.0)]
+    search = searches.Search({"initial_server_rate": 0.1, "initial_power": 1.0}, ladders=[ladder])
     monkeypatch.setitem(searches.SEARCHES["queues"], "paper-q", search)
     assert (
         '"initial_server_rate": 0.7'
         in cli("tune paper-q --steps 1 --workers 1 --out a")[1].splitlines()[-1]
     )
     assert len(read_csv("a/search-paper-q.csv")) == 5
+
+
+def test_a_rung_may_change_two_settings_and_a_winner_at_the_edge_is_named(cli, monkeypatch):
+    ladder = [{"initial_server_rate": rate, "initial_power": 1 - rate / 10} for rate in (0.1, 0.3)]
+    monkeypatch.setitem(
+        searches.SEARCHES["queues"], "paper-q", searches.Search(ladder[0], ladders=[ladder])
+    )
+    _, out, err = cli("tune paper-q --steps 1 --workers 1 --out a")
+    assert json.loads(out.splitlines()[-1].removeprefix("Best settings:")) == ladder[1]
+    assert "initial_server_rate, 0.3, is at the edge" in err
