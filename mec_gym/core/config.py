@@ -12,6 +12,7 @@ from mec_gym.util import checks
 MAX_DEVICES = 100_000
 MAX_GAIN_DB = 300.0
 MAX_ARRIVALS = 255  # tasks in one slot, from an arrival source
+USUAL_SLOTS = 5  # in a block; compiled loops have a faster path for this count
 SOURCE_FIELDS = ("channel_source", "arrival_source")
 
 Ranges = Mapping[str, tuple[float, float]]

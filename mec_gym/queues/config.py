@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mec_gym.core.config import MAX_DEVICES, MAX_GAIN_DB, Config, Source, block_seconds
+from mec_gym.core.config import MAX_DEVICES, MAX_GAIN_DB, USUAL_SLOTS, Config, Source, block_seconds
 from mec_gym.util import checks
 
 PerDevice = float | Sequence[float]
@@ -53,7 +53,7 @@ class MecConfig(Config):
     """
 
     num_devices: int = 4
-    slots_per_block: int = 5
+    slots_per_block: int = USUAL_SLOTS
     slot_seconds: float = 0.1
     arrival_prob: PerDevice = 0.4
     task_cycles: float = 1e10

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from mec_gym.core.config import MAX_DEVICES, block_seconds
+from mec_gym.core.config import MAX_DEVICES, USUAL_SLOTS, block_seconds
 from mec_gym.core.feed import PADDING
 from mec_gym.core.simulator import all_finite
 from mec_gym.queues.config import MecConfig, rates_per_cpu, server_max_hz
@@ -58,7 +58,6 @@ INFO_KEYS = (
     "server_cost",
 )
 
-_USUAL_SLOTS = MecConfig.slots_per_block
 _DEVICE_STRIDE = np.uint64(MAX_DEVICES + 3)
 _index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
 
@@ -225,11 +224,17 @@ def _run_servers(
 
 
 @bare
+def _row_start(ahead: np.ndarray, env: int, block: int) -> int:
+    """The flat place of an environment's row for a block."""
+    _, depth, width = ahead.shape
+    return (env * depth + np.int64(_index(block) % _index(depth - PADDING))) * width
+
+
+@bare
 def _announce(low: int, high: int, clocks: np.ndarray, ahead: np.ndarray) -> None:
     _, depth, width = ahead.shape
     for env in range(low, high if depth else low):
-        row = np.int64(_index(clocks[_index(env), 0] + 1) % _index(depth - PADDING))
-        prefetch(ahead, (env * depth + row + 1) * width - 1)
+        prefetch(ahead, _row_start(ahead, env, clocks[_index(env), 0] + 1) + width - 1)
 
 
 @bare
@@ -237,10 +242,10 @@ def _take(
     low: int, high: int, clocks: np.ndarray, ahead: np.ndarray, target: np.ndarray, place: int
 ) -> None:
     """Copy each environment's current row of `ahead`, end to end, to a flat place in `target`."""
-    _, depth, width = ahead.shape
+    width = ahead.shape[2]
     for env in range(low, high):
-        row = np.int64(_index(clocks[_index(env), 0]) % _index(depth - PADDING))
-        copy_run(ahead, (env * depth + row) * width, target, place + (env - low) * width, width)
+        start = _row_start(ahead, env, clocks[_index(env), 0])
+        copy_run(ahead, start, target, place + (env - low) * width, width)
 
 
 @bare
@@ -284,8 +289,8 @@ def _draw(
 
     if arrivals_ahead.shape[1]:
         _take(low, high, clocks, arrivals_ahead, staged, 0)
-        if slots == _USUAL_SLOTS:  # With a constant, this becomes SIMD code.
-            _by_slot(first, size, _USUAL_SLOTS, staged, arrivals)
+        if slots == USUAL_SLOTS:  # With a constant, this becomes SIMD code.
+            _by_slot(first, size, USUAL_SLOTS, staged, arrivals)
         else:
             _by_slot(first, size, slots, staged, arrivals)
         return
@@ -341,8 +346,8 @@ def _observe(
     for slot in range(slots):
         for i in range(size):
             devices[ARRIVING, _index(first + i)] += np.int32(arrivals[slot, _index(first + i)])
-    if slots == _USUAL_SLOTS:  # With a constant, this too becomes SIMD code.
-        _interleave(first, size, _USUAL_SLOTS, scratch, arrivals, rows)
+    if slots == USUAL_SLOTS:  # With a constant, this too becomes SIMD code.
+        _interleave(first, size, USUAL_SLOTS, scratch, arrivals, rows)
     else:
         _interleave(first, size, slots, scratch, arrivals, rows)
     width = count * (OBS_ARRIVALS + slots)

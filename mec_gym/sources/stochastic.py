@@ -8,11 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mec_gym.core.chunks import Chunks, Compiled, limited
-from mec_gym.core.config import Config
+from mec_gym.core.config import USUAL_SLOTS, Config
 from mec_gym.util import checks, streams
 from mec_gym.util.jit import bare, jit
 
-_USUAL_SLOTS = 5
 _index: Any = np.uint64  # Numba checks signed indices for wrap-around.
 _latest: dict[str, tuple[weakref.ref[Config], np.ndarray]] = {}
 
@@ -123,8 +122,8 @@ def _fill_bursts(
         out, count = chunks.ahead[env, : chunks.counts[i]].ravel(), chunks.counts[i] * len(quiet)
         streams.uniforms(stream, scratch[: count + len(out)])
         _spells(scratch[:count].reshape(-1, len(quiet)), bursting, quiet, ratio, enter, leave)
-        if len(out) == count * _USUAL_SLOTS:  # With a constant, this becomes SIMD code.
-            _arrive(scratch[count:], scratch[:count], _USUAL_SLOTS, out)
+        if len(out) == count * USUAL_SLOTS:  # With a constant, this becomes SIMD code.
+            _arrive(scratch[count:], scratch[:count], USUAL_SLOTS, out)
         else:
             _arrive(scratch[count:], scratch[:count], len(out) // count, out)
 
