@@ -69,7 +69,7 @@ class PpoPlan(_TunedBySize, PpoAgent):
     name = "ppo-plan"
     form, samples = "plan", 2_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.9, "width": 64}
-    with_many = {"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.01}
+    with_many = {"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.003}
 
 
 class SacPlan(_TunedBySize, SacAgent):
@@ -82,7 +82,7 @@ class SacPlan(_TunedBySize, SacAgent):
         "target_rate": 1.0,
         "width": 128,
     }
-    with_many = {"learning_rate": 3e-3, "target_rate": 0.3, "width": 64, "return_blocks": 2}
+    with_many = {"learning_rate": 3e-3, "width": 64}
 
 
 class IppoPlan(_TunedBySize, PpoAgent):
@@ -95,7 +95,7 @@ class IppoPlan(_TunedBySize, PpoAgent):
         "discount": 0.95,
         "minibatches": 8,
     }
-    with_many = {"gae_lambda": 0.0, "discount": 0.98, "width": 64, "entropy_weight": 0.01}
+    with_many = {"entropy_weight": 0.01, "min_log_std": -2.0}
 
 
 class Dqn(_TunedBySize, DqnAgent):
