@@ -102,4 +102,4 @@ class Dqn(_TunedBySize, DqnAgent):
     name = "dqn"
     samples = 1_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.95, "batch_size": 512}
-    with_many = {"discount": 0.98}
+    with_many = {"learning_rate": 3e-4, "discount": 0.98, "target_rate": 0.08}

@@ -38,7 +38,7 @@ _RATES = _each("learning_rate", 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 _WIDTHS = _each("width", 8, 16, 32, 64, 128, 256, 512)
 _MINIBATCHES = _each("minibatches", 2, 4, 8, 16, 32, 64, 128)
 _TARGET_RATES = _each("target_rate", 0.001, 0.005, 0.02, 0.08, 0.3, 1.0)
-_BATCHES = (64, 128, 256, 512, 1024, 2048, 4096)
+_BATCHES = (8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096)
 # SAC gains from every further replay of a sample, and pays for it in time. So each rung replays a
 # sample 8 times, as each of `_MINIBATCHES` does `epochs` times.
 _SAC_BATCHES = [{"batch_size": size, "num_envs": size // 8} for size in _BATCHES]
