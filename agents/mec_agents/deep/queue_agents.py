@@ -74,15 +74,17 @@ class PpoPlan(_TunedBySize, PpoAgent):
 
 class SacPlan(_TunedBySize, SacAgent):
     name = "sac-plan"
-    form, samples = "plan", 600_000
+    form, samples = "plan", 400_000
     defaults = {
         "anneal": True,
-        "learning_rate": 0.01,
+        "learning_rate": 3e-3,
         "discount": 0.9,
         "target_rate": 1.0,
+        "batch_size": 64,
+        "num_envs": 8,
         "width": 128,
     }
-    with_many = {"learning_rate": 3e-3, "width": 64}
+    with_many = {"batch_size": 512, "num_envs": 64, "width": 64}
 
 
 class IppoPlan(_TunedBySize, PpoAgent):

@@ -51,7 +51,8 @@ class _Tuner:
         results.finish()
         winner = min(found, key=lambda row: row["mean_cost"])
         change = json.loads(winner["change"])
-        if kept := winner["mean_cost"] < self._least:
+        gain = max((search.least_gains.get(name, 0.0) for name in change), default=0.0)
+        if kept := winner["mean_cost"] < (1 - gain) * self._least:
             self.best, self._least = self.best | change, winner["mean_cost"]
         self.rows += [row | {"kept": int(kept and row is winner)} for row in found]
         return kept and bool(change)
