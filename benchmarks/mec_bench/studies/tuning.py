@@ -27,6 +27,11 @@ class _Tuner:
         self.best, self._least = search.start, float("inf")
         self.rows: list[tables.Row] = []
 
+    def _score(self, trial: tables.Row) -> float:
+        """A trial's cost, raised by what its change must save."""
+        gains = [self._search.least_gains.get(name, 0.0) for name in json.loads(trial["change"])]
+        return trial["mean_cost"] / (1 - max(gains, default=0.0))
+
     def attempt(self, changes: list[Change]) -> bool:
         """Try each change, and keep the best if it is better than all before."""
         stage, search = self.rows[-1]["stage"] + 1 if self.rows else 1, self._search
@@ -49,10 +54,9 @@ class _Tuner:
         found = tables.by_agent(runs, results)
         write_csv(results.path("results.csv"), found)
         results.finish()
-        winner = min(found, key=lambda row: row["mean_cost"])
+        winner = min(found, key=self._score)
         change = json.loads(winner["change"])
-        gain = max((search.least_gains.get(name, 0.0) for name in change), default=0.0)
-        if kept := winner["mean_cost"] < (1 - gain) * self._least:
+        if kept := self._score(winner) < self._least:
             self.best, self._least = self.best | change, winner["mean_cost"]
         self.rows += [row | {"kept": int(kept and row is winner)} for row in found]
         return kept and bool(change)
