@@ -13,12 +13,17 @@ from numpy.typing import ArrayLike
 from mec_agents.core.archive import Archive, write
 from mec_gym.catalog.models import model_of
 from mec_gym.catalog.stored import to_dict
+from mec_gym.core.config import Config
 from mec_gym.core.spaces import Spaces, checked_observations
 from mec_gym.util import checks
 from mec_gym.util.copies import OwnsArrays
 
 Callback = Callable[[int], object]
-MANY_DEVICES = 10  # From here on, some agents have settings from a search with many devices.
+
+
+def has_many_devices(config: Config) -> bool:
+    """If so, some agents have settings from a search of their own."""
+    return config.num_devices >= 10
 
 
 def setting(default: Any, low: float, high: float) -> Any:

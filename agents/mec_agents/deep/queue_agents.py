@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from mec_agents.core.agent import MANY_DEVICES, setting
+from mec_agents.core.agent import has_many_devices, setting
 from mec_agents.deep.base import DeepAgent
 from mec_agents.deep.dqn import DqnAgent
 from mec_agents.deep.ppo import PpoAgent, PpoSettings
@@ -54,13 +54,13 @@ class _TunedBySize(DeepAgent):
 
     @classmethod
     def defaults_for(cls, config: Any) -> Mapping[str, Any]:
-        return {**cls.defaults, **(cls.with_many if config.num_devices >= MANY_DEVICES else {})}
+        return {**cls.defaults, **(cls.with_many if has_many_devices(config) else {})}
 
     @classmethod
     def default_steps(cls, config: Any) -> int:
         steps = super().default_steps(config)
         if not cls.shared:
-            return 2 * steps if config.num_devices >= MANY_DEVICES else steps
+            return 2 * steps if has_many_devices(config) else steps
         # The more devices share a server, the more of a device's reward is the others' doing.
         return max(steps, min(150_000, math.ceil(8 * cls.samples / config.num_devices)))
 
@@ -74,14 +74,14 @@ class PpoPlan(_TunedBySize, PpoAgent):
 
 class SacPlan(_TunedBySize, SacAgent):
     name = "sac-plan"
-    form, samples = "plan", 400_000
+    form, samples = "plan", 600_000
     defaults = {
         "anneal": True,
         "learning_rate": 3e-3,
         "discount": 0.9,
         "target_rate": 1.0,
-        "batch_size": 64,
-        "num_envs": 8,
+        "batch_size": 128,
+        "num_envs": 32,
         "width": 128,
     }
     with_many = {"batch_size": 512, "num_envs": 64, "width": 64}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from mec_agents.core.agent import MANY_DEVICES
+from mec_agents.core.agent import has_many_devices
 from mec_gym.catalog.models import model_of
 from mec_gym.core.config import Config
 
@@ -19,8 +19,6 @@ class Search:
     seeds: int = 1
     steps: int | None = None  # None: the agent's standard budget
     ladders: list[list[Change]] = field(default_factory=list)  # each a setting's values in order
-    # The share of the cost that a change of a setting must save to be kept, where that is not 0.
-    least_gains: dict[str, float] = field(default_factory=dict)
 
 
 def _each(name: str, *values: Any) -> list[Change]:
@@ -41,10 +39,9 @@ _WIDTHS = _each("width", 8, 16, 32, 64, 128, 256, 512)
 _MINIBATCHES = _each("minibatches", 2, 4, 8, 16, 32, 64, 128)
 _TARGET_RATES = _each("target_rate", 0.001, 0.005, 0.02, 0.08, 0.3, 1.0)
 _BATCHES = (16, 32, 64, 128, 256, 512, 1024, 2048, 4096)
-# SAC gains from every further replay of a sample, and pays for it in time. So each rung replays a
-# sample 8 times, as each of `_MINIBATCHES` does `epochs` times.
-_SAC_BATCHES = [{"batch_size": size, "num_envs": size // 8} for size in _BATCHES]
-_WORTH = {"batch_size": 0.002}  # Half the batch is twice the updates, and about twice the time.
+# SAC gains from every further update, and pays for it in time, so its rungs take about equal time.
+# An update follows each step of all the environments, and has an overhead of some 256 samples.
+_SAC_BATCHES = [{"batch_size": size, "num_envs": (size + 256) // 12} for size in _BATCHES]
 
 _LAMBDAS = _each("gae_lambda", 0.0, 0.3, 0.6, 0.8, 0.9, 0.97)
 _PPO = [_RATES, _LAMBDAS, _DISCOUNTS, _MINIBATCHES, _WIDTHS]
@@ -53,7 +50,7 @@ _DQN = [_RATES, _DISCOUNTS, _TARGET_RATES, _each("batch_size", *_BATCHES), _WIDT
 
 _QUEUES = {
     "ppo-plan": _climb(_PPO, 3e-3, 0.8, 0.98, 16, 64, steps=1_500_000),
-    "sac-plan": _climb(_SAC, 1e-2, 0.9, 0.3, 512, 128, steps=400_000, least_gains=_WORTH),
+    "sac-plan": _climb(_SAC, 1e-2, 0.9, 0.3, 512, 128, steps=400_000),
     "ippo-plan": _climb(_PPO, 3e-3, 0.6, 0.98, 8, 64),
     "dqn": _climb(_DQN, 3e-3, 0.98, 0.02, 256, 64),
     "paper-q": Search(
@@ -111,11 +108,9 @@ _QUEUES = {
 _ENTROPY = _each("entropy_weight", 0.0, 0.001, 0.003, 0.01, 0.03, 0.1)
 _FLOORS = _each("min_log_std", -3.0, -2.6, -2.3, -2.0, -1.7, -1.4)
 _RETURNS = _each("return_blocks", 1, 2, 4, 8)
-_MANY_DEVICES = {
+_QUEUES_WITH_MANY = {
     "ppo-plan": _climb([*_PPO, _ENTROPY], 3e-3, 0.8, 0.9, 8, 64, 0.003, steps=3_000_000),
-    "sac-plan": _climb(
-        [*_SAC, _RETURNS], 3e-3, 0.9, 0.3, 512, 64, 2, steps=800_000, least_gains=_WORTH
-    ),
+    "sac-plan": _climb([*_SAC, _RETURNS], 3e-3, 0.9, 0.3, 512, 64, 2, steps=800_000),
     "ippo-plan": _climb([*_PPO, _FLOORS], 3e-3, 0.0, 0.98, 8, 64, -2.0, steps=100_000),
     "dqn": _climb([*_DQN, _RETURNS], 3e-3, 0.98, 0.02, 512, 64, 1, steps=100_000),
 }
@@ -129,10 +124,10 @@ _SPLIT = {
     "dqn": _climb(_SHARED, 1e-3, 0.9, 0.3, steps=94_000),
 }
 SEARCHES = {"queues": _QUEUES, "split": _SPLIT}
-_FOR_MANY_DEVICES = {"queues": _MANY_DEVICES}
 
 
 def searches_for(config: Config) -> dict[str, Search]:
     """By agent."""
-    model, many = model_of(config).name, config.num_devices >= MANY_DEVICES
-    return SEARCHES[model] | (_FOR_MANY_DEVICES.get(model, {}) if many else {})
+    searches = SEARCHES[model_of(config).name]
+    many = searches is _QUEUES and has_many_devices(config)
+    return searches | _QUEUES_WITH_MANY if many else searches

@@ -27,11 +27,6 @@ class _Tuner:
         self.best, self._least = search.start, float("inf")
         self.rows: list[tables.Row] = []
 
-    def _score(self, trial: tables.Row) -> float:
-        """A trial's cost, raised by what its change must save."""
-        gains = [self._search.least_gains.get(name, 0.0) for name in json.loads(trial["change"])]
-        return trial["mean_cost"] / (1 - max(gains, default=0.0))
-
     def attempt(self, changes: list[Change]) -> bool:
         """Try each change, and keep the best if it is better than all before."""
         stage, search = self.rows[-1]["stage"] + 1 if self.rows else 1, self._search
@@ -54,22 +49,22 @@ class _Tuner:
         found = tables.by_agent(runs, results)
         write_csv(results.path("results.csv"), found)
         results.finish()
-        winner = min(found, key=self._score)
+        winner = min(found, key=lambda trial: trial["mean_cost"])
         change = json.loads(winner["change"])
-        if kept := self._score(winner) < self._least:
+        if kept := winner["mean_cost"] < self._least:
             self.best, self._least = self.best | change, winner["mean_cost"]
         self.rows += [row | {"kept": int(kept and row is winner)} for row in found]
         return kept and bool(change)
 
     def climb(self, ladder: list[Change]) -> None:
         """Move along the ladder until the rungs on both sides have been tried and are worse."""
-        place = next(at for at, rung in enumerate(ladder) if rung.items() <= self.best.items())
-        tried = {place}
-        while beside := sorted({place - 1, place + 1} & set(range(len(ladder))) - tried):
-            tried.update(beside)
-            if not self.attempt([ladder[at] for at in beside]):
+        untried = set(range(len(ladder)))
+        while True:
+            place = next(at for at, rung in enumerate(ladder) if rung.items() <= self.best.items())
+            beside = sorted({place - 1, place + 1} & untried)
+            untried -= {place, *beside}
+            if not beside or not self.attempt([ladder[at] for at in beside]):
                 break
-            place = next(at for at in beside if ladder[at].items() <= self.best.items())
         if place in (0, len(ladder) - 1):
             name, value = next(iter(ladder[place].items()))
             note(f"The best {name}, {value}, is at the edge of the search.")

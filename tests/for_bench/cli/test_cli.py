@@ -161,12 +161,3 @@ def test_a_rung_may_change_two_settings_and_a_winner_at_the_edge_is_named(cli, m
     _, out, err = cli("tune paper-q --steps 1 --workers 1 --out a")
     assert json.loads(out.splitlines()[-1].removeprefix("Best settings:")) == ladder[1]
     assert "initial_server_rate, 0.3, is at the edge" in err
-
-
-@pytest.mark.parametrize(("gain", "best"), [(1e-6, 0.3), (0.999999, 0.1)])
-def test_a_change_that_gains_too_little_is_not_kept(cli, monkeypatch, gain, best):
-    ladder = [{"initial_server_rate": rate, "initial_power": 1.0} for rate in (0.1, 0.3)]
-    search = searches.Search(ladder[0], ladders=[ladder], least_gains={"initial_server_rate": gain})
-    monkeypatch.setitem(searches.SEARCHES["queues"], "paper-q", search)
-    out = cli("tune paper-q --steps 1 --workers 1 --out a")[1]
-    assert f'"initial_server_rate": {best}' in out.splitlines()[-1]
