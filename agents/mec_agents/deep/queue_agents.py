@@ -59,10 +59,10 @@ class _TunedBySize(DeepAgent):
     @classmethod
     def default_steps(cls, config: Any) -> int:
         steps = super().default_steps(config)
-        if not cls.shared:
-            return 2 * steps if has_many_devices(config) else steps
-        # The more devices share a server, the more of a device's reward is the others' doing.
-        return max(steps, min(150_000, math.ceil(8 * cls.samples / config.num_devices)))
+        if cls.shared:
+            # The more devices share a server, the more of a device's reward is the others' doing.
+            steps = max(steps, min(150_000, math.ceil(8 * cls.samples / config.num_devices)))
+        return 2 * steps if has_many_devices(config) else steps
 
 
 class PpoPlan(_TunedBySize, PpoAgent):

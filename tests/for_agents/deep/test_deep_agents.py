@@ -127,10 +127,11 @@ def test_many_devices_get_their_own_settings_and_the_users_still_win(name, tmp_p
     assert own.settings == mec_agents.load(tmp_path / "a.npz").settings == few.settings
 
 
-def test_a_shared_agents_budget_grows_with_the_devices_up_to_a_limit():
-    kind = type(mec_agents.make("ippo-plan"))
-    blocks = [kind.default_steps(MecConfig(num_devices=count)) for count in (4, 20, 50, 1000)]
-    assert blocks == [250_000, 150_000, 150_000, 8_000]
+@pytest.mark.parametrize("name", ["ippo-plan", "dqn"])
+def test_a_shared_agents_budget_grows_with_the_devices_up_to_a_limit(name):
+    kind = type(mec_agents.make(name))
+    blocks = [kind.default_steps(MecConfig(num_devices=count)) for count in (4, 9, 10, 50, 1000)]
+    assert blocks == [250_000, 150_000, 300_000, 300_000, 16_000]
 
 
 @pytest.mark.parametrize("name", ["ppo-plan", "sac-plan"])
