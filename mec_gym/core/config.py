@@ -66,6 +66,10 @@ class Config:
         """Each channel's mean signal-to-noise ratio per watt, of shape `gain_shape`."""
         raise NotImplementedError
 
+    def idle_fields(self) -> dict[str, str]:
+        """The fields whose values cannot affect an episode, given the others, and for each why."""
+        return {}
+
     def stored(self) -> dict[str, Any]:
         """The fields other than the sources, as JSON or TOML data."""
         values = {name: getattr(self, name) for name in self.field_names()}

@@ -1,5 +1,6 @@
 """The interface that every agent has, ours or a user's."""
 
+import copy
 import dataclasses
 from abc import ABC
 from collections.abc import Callable, Mapping
@@ -128,6 +129,17 @@ class Agent(OwnsArrays, ABC):
         values = checked_observations(observation, self.spaces.observation_size, owner)
         actions = self.act(np.atleast_2d(values), deterministic)
         return actions if values.ndim == 2 else actions[0], None
+
+    def moved_to(self, config: Any) -> Self:
+        """A copy that acts on another configuration with the same shapes.
+
+        What the agent is given, such as networks, hardware and weights, comes from `config`. What
+        it has learned or tuned is kept. Override this if you build tables from ``self.config``.
+        """
+        moved = copy.copy(self)
+        moved.config = config
+        vars(moved).pop("spaces", None)
+        return moved
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the agent and its configuration to exactly `path`, atomically, without pickle."""

@@ -16,9 +16,11 @@ class Member(OwnsArrays, ABC):
 
     Attributes:
         price: What a task sent to the server costs, as the member last heard or announced it.
+        team: The agent that handed it out among its `members`, if any did.
     """
 
     price = 0.0
+    team: Any = None
 
     def __init__(self, observation_size: int) -> None:
         self._observation_size = observation_size
