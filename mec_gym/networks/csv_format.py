@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mec_gym.sources.table.table import Table
+from mec_gym.table.table import Table
 from mec_gym.util import checks
 from mec_gym.util.files import atomic_open
 

@@ -11,8 +11,8 @@ from mec_gym.sources.logs import names
 from mec_gym.sources.logs.devices import Devices, examples, file_labels, read_devices, seats
 from mec_gym.sources.logs.log import MAX_SECONDS, Log, Reading
 from mec_gym.sources.logs.times import CLOCK_TIMES, DAY, Times, in_order, read_times
-from mec_gym.sources.table.column import slices
-from mec_gym.sources.table.table import Name, Table, check_name
+from mec_gym.table.column import slices
+from mec_gym.table.table import Name, Table, check_name
 from mec_gym.util import checks
 
 MAX_TASKS = 2**25  # as many as the largest file has room for at a row each

@@ -15,8 +15,8 @@ from mec_gym.sources.logs.levels import RATES, UNITS, Scale, read_levels, unit_o
 from mec_gym.sources.logs.log import Log, Reading, as_list
 from mec_gym.sources.logs.series import Gaps, Series, Timing
 from mec_gym.sources.logs.times import EvenTimes, in_order, read_times, typical_step
-from mec_gym.sources.table.column import slices
-from mec_gym.sources.table.table import Name, Table, check_name
+from mec_gym.table.column import slices
+from mec_gym.table.table import Name, Table, check_name
 from mec_gym.util import checks
 
 _STEP_BACK = (5.0, 3)  # The most that is sorted away: seconds, or typical steps if that is more.

@@ -10,8 +10,8 @@ import numpy as np
 
 from mec_gym.core.config import MAX_DEVICES
 from mec_gym.sources.logs import names
-from mec_gym.sources.table.column import MISSING, CellError, slices
-from mec_gym.sources.table.table import Name, Table
+from mec_gym.table.column import MISSING, CellError, slices
+from mec_gym.table.table import Name, Table
 from mec_gym.util import checks
 
 _WHOLE = re.compile(r"0*([0-9]+)([.,]0*)?")

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from mec_gym.sources.logs import names
-from mec_gym.sources.table.table import Table
+from mec_gym.table.table import Table
 from mec_gym.util import checks
 
 _FOR_CHANNELS = {"column", "unit", "offset_db", "seconds_per_row", "missing", "missing_values"}

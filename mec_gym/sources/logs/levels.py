@@ -7,8 +7,8 @@ import numpy as np
 
 from mec_gym.core.config import MAX_GAIN_DB
 from mec_gym.sources.logs import names
-from mec_gym.sources.table.column import slices
-from mec_gym.sources.table.table import Name, Table
+from mec_gym.table.column import slices
+from mec_gym.table.table import Name, Table
 
 RATES = {"bps": 1e6, "kbps": 1e3, "mbps": 1.0, "gbps": 1e-3}  # in a Mbit/s
 UNITS = ("db", "linear", *RATES)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mec_gym.sources.logs.devices import examples, label
 from mec_gym.sources.logs.times import UNITS
-from mec_gym.sources.table.table import Name, Table, check_name
+from mec_gym.table.table import Name, Table, check_name
 from mec_gym.util import checks
 
 MAX_SECONDS = 1e12

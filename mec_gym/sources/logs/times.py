@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mec_gym.sources.logs import names
-from mec_gym.sources.table.column import slices
-from mec_gym.sources.table.dates import CLOCK, LOCAL, ZONED
-from mec_gym.sources.table.numerals import NUMBER
-from mec_gym.sources.table.table import Name, Table
+from mec_gym.table.column import slices
+from mec_gym.table.dates import CLOCK, LOCAL, ZONED
+from mec_gym.table.numerals import NUMBER
+from mec_gym.table.table import Name, Table
 
 UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}  # in a second
 PLAIN, UNIX, CLOCK_TIMES = "numbers", "Unix times", "clock times"

@@ -9,7 +9,6 @@ from mec_gym.core.chunks import Chunks, Compiled
 from mec_gym.core.config import MAX_ARRIVALS, MAX_DEVICES, Config, block_seconds
 from mec_gym.sources.logs.arrival_log import ArrivalLog
 from mec_gym.sources.logs.log import MAX_SECONDS, Paths
-from mec_gym.sources.table.column import slices
 from mec_gym.sources.traces.replay import (
     HELD_OUT,
     ON_THE_EDGE,
@@ -19,6 +18,7 @@ from mec_gym.sources.traces.replay import (
     frozen,
     shift_of,
 )
+from mec_gym.table.column import slices
 from mec_gym.util import checks
 from mec_gym.util.jit import jit
 

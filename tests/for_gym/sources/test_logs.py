@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("mec_gym.sources.table.column._PIECE", 3)
+    monkeypatch.setattr("mec_gym.table.column._PIECE", 3)
 
 
 @pytest.fixture

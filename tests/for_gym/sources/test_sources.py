@@ -183,7 +183,7 @@ def test_broken_or_ambiguous_files_name_the_line(csv, text, cause):
 
 
 def test_the_size_limit(csv, monkeypatch):
-    monkeypatch.setattr("mec_gym.sources.table.table.SIZE_LIMIT", 10)
+    monkeypatch.setattr("mec_gym.table.table.SIZE_LIMIT", 10)
     with pytest.raises(ValueError, match="size limit"):
         ChannelTrace.from_csv(csv(CLEAN), "time", seconds_per_row=1)
 

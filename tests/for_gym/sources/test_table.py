@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mec_gym.networks import load_network
-from mec_gym.sources.table.table import Table
+from mec_gym.table.table import Table
 from mec_gym.util.files import read_text
 
 
@@ -23,7 +23,7 @@ def path(tmp_path_factory):
 @pytest.fixture(autouse=True, scope="module")
 def small_pieces():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mec_gym.sources.table.column._PIECE", 64)
+        patch.setattr("mec_gym.table.column._PIECE", 64)
         patch.setattr("mec_gym.util.files._PIECE", 7)
         yield
 

@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from mec_gym.sources.table.column import MISSING, CellError, Column, Memo, split
+from mec_gym.table.column import MISSING, CellError, Column, Memo, split
 
 CLOCK, LOCAL, ZONED = range(3)  # no date; a date; a date with a time zone
 _KINDS = 4  # A moment is coded as microseconds * _KINDS + its kind.

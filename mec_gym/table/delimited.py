@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mec_gym.sources.table.column import Column, LineError
-from mec_gym.sources.table.header import Header
+from mec_gym.table.column import Column, LineError
+from mec_gym.table.header import Header
 from mec_gym.util.jit import inline, jit
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT = b'\t\n "#%'

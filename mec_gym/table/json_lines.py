@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mec_gym.sources.table.column import Column, LineError
-from mec_gym.sources.table.header import Header
+from mec_gym.table.column import Column, LineError
+from mec_gym.table.header import Header
 
 _KEY_LINES = 1000  # The keys are collected from this many.
 _EMPTY = re.compile(rb"^[ \t]*(\n|#|//)|^[ \t]+\Z", re.MULTILINE)  # or a comment

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mec_gym.sources.table.column import MISSING, CellError, Column, Memo, split
+from mec_gym.table.column import MISSING, CellError, Column, Memo, split
 from mec_gym.util.jit import jit
 
 _SPACE, _APOSTROPHE, _PLUS, _MINUS, _ZERO, _NINE, _E = b" '+-09e"

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from mec_gym.sources.table.column import MISSING, LineError
+from mec_gym.table.column import MISSING, LineError
 from mec_gym.util import checks
 
 NO_HEADER = "the file has no header; give its columns by number, counting from 1"

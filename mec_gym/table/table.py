@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mec_gym.sources.table import delimited, header, json_lines
-from mec_gym.sources.table.column import CellError, Column, LineError, slices, split
-from mec_gym.sources.table.dates import Dates, to_dates
-from mec_gym.sources.table.numerals import to_numbers
+from mec_gym.table import delimited, header, json_lines
+from mec_gym.table.column import CellError, Column, LineError, slices, split
+from mec_gym.table.dates import Dates, to_dates
+from mec_gym.table.numerals import to_numbers
 from mec_gym.util import checks
 from mec_gym.util.files import read_utf8
 
