@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mec_gym.networks import advice
 from mec_gym.table.table import Table
 from mec_gym.util import checks
 from mec_gym.util.files import atomic_open
@@ -75,7 +76,8 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any
     data["encoded_input"] = bool(encoded)
     text = "".join([*data.get("names", ()), data["name"]])
     if "\ufffd" in text or (table.guessed_code_page and not text.isascii()):
-        message = f"{path} is not valid Unicode, so its names may be misread; give its encoding"
+        fix = advice.setting(path, "encoding", '"cp1252"')
+        message = f"{path} is not valid Unicode, so its names may be misread; give its {fix}"
         warnings.warn(message, stacklevel=3)
     return data
 

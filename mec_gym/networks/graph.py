@@ -114,7 +114,8 @@ class Graph:
         if unknown:
             warnings.warn(
                 f"{self.name}: the work of {_listed(unknown)} is unknown and counts as 0 MACs; "
-                "if it matters, measure the network or correct its CSV file",
+                "if it matters, time the network with mec-gym profile --measure, or correct the "
+                "CSV file that this saves",
                 stacklevel=6,
             )
         if unsized:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mec_gym.networks import csv_format, reduction
+from mec_gym.networks import advice, csv_format, reduction
 from mec_gym.util import checks
 
 MAX_CUTS = 100_000
@@ -206,7 +206,8 @@ class Network:
         if threads is not None:
             threads = checks.whole("threads", threads, 1, 4096)
             if not field:
-                raise ValueError("threads has an effect only on measuring; add measure")
+                fix = advice.setting(_path(path), "measure", "true")
+                raise ValueError(f"threads has an effect only on measuring; add {fix}")
         checks.require("onnx", "onnx")
         from mec_gym.networks import onnx_reader
 

@@ -14,7 +14,8 @@ import onnx
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
-from mec_gym.networks import onnx_file
+from mec_gym.networks import advice, onnx_file
+from mec_gym.networks.onnx_limits import MAX_RANK
 from mec_gym.networks.onnx_work import Shape, attribute, count_macs, standard_form
 
 _SMALL = 1024  # Elements. A larger constant is no shape.
@@ -74,6 +75,9 @@ class ShapedModel:
 
     def _error(self, node: NodeProto, problem: str) -> ValueError:
         return ValueError(f"{self.path}: {node.op_type} (at {label(node)!r}) {problem}")
+
+    def _misfit(self, node: NodeProto, problem: str) -> ValueError:
+        return self._error(node, f"{problem}; check {advice.input_shapes(self.path)}")
 
     def _add_graph(self, graph: onnx.GraphProto) -> None:
         self._declared |= {value.name: value.type for value in (*graph.value_info, *graph.output)}
@@ -161,13 +165,15 @@ class ShapedModel:
             except onnx.shape_inference.InferenceError as error:
                 shapes = [self.shape(name) for name in plain.input if name]
                 reason = str(error).strip().rpartition("] ")[2]
-                problem = f"does not fit inputs of shapes {shapes} ({reason}); check input_shapes"
-                raise self._error(node, problem) from None
+                problem = f"does not fit inputs of shapes {shapes} ({reason})"
+                raise self._misfit(node, problem) from None
             inferred = (*model.graph.output, *model.graph.value_info)
             self._types |= {value.name: value.type for value in inferred if value.type.ByteSize()}
         for name in outputs:
             if self.shape(name) is None and node.op_type not in _DATA_DEPENDENT:
                 self._take_declared(name)
+            if len(self._types[name].tensor_type.shape.dim) > MAX_RANK:  # Gather can double it.
+                raise self._error(node, f"makes a tensor of over {MAX_RANK} axes, the limit")
         if plain is not None and plain.op_type == "Reshape":
             self._check_reshape(plain)
 
@@ -183,7 +189,7 @@ class ShapedModel:
         """Inference accepts a target that was fixed for another input size."""
         before, after = self.shape(node.input[0]), self.shape(node.output[0])
         if before is not None and after is not None and math.prod(before) != math.prod(after):
-            raise self._error(node, f"cannot turn {before} into {after}; check input_shapes")
+            raise self._misfit(node, f"cannot turn {before} into {after}")
 
     def _evaluate(self, node: NodeProto) -> bool:
         """Turn a light operation on small constants into constants."""
@@ -191,6 +197,7 @@ class ShapedModel:
         shapes = [self.shape(name) for name in outputs]
         if (
             node.domain
+            or attribute(node, "kernel_shape")  # Its padding may be of any size.
             or not all(self._is_known(name) for name in node.input if name)
             or any(shape is None or math.prod(shape) > _SMALL for shape in shapes)
             or count_macs(node, self.shape)[0] != 0

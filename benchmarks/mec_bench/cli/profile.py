@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mec_gym.networks import NETWORKS
+from mec_gym.networks import NETWORKS, advice
 
 
 def _input_shape(text: str) -> tuple[str, list[int]]:
@@ -52,4 +52,5 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError("give each --input-shape the name of its own input: INPUT=SHAPE")
         options["input_shapes"] = shapes.get("", shapes)
     measure = args.measure and (args.role or "device")
-    profile(args.network, args.out, measure, args.num_cuts, **options)
+    with advice.as_flags():
+        profile(args.network, args.out, measure, args.num_cuts, **options)

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from mec_bench.output.console import print_table
 from mec_bench.report.plots import figure
 from mec_gym.networks import Network, load_network
 from mec_gym.networks.reduction import choose_cuts
@@ -59,11 +58,13 @@ def _times(network: Network) -> dict[str, tuple[float, ...]]:
 
 
 def _print_cuts(network: Network, kept: list[int]) -> None:
+    """The names come last and whole, so that a long one moves no number and can be copied."""
     times = _times(network)
+    header = ["cut", "MACs done", "of all", "kB sent", "of input"]
+    header += [f"{role} ms" for role in times]
     rows = [
         [
-            f"{cut}{' *' * (cut in kept)}",
-            network.names[cut],
+            f"{cut} *" if cut in kept else f"{cut}  ",
             f"{macs:,.0f}",
             f"{macs / network.macs[-1]:.2%}",
             f"{bits / _BITS_PER_KB:,.3f}",
@@ -72,8 +73,10 @@ def _print_cuts(network: Network, kept: list[int]) -> None:
         ]
         for cut, (macs, bits) in enumerate(zip(network.macs, network.bits, strict=True))
     ]
-    header = ["cut", "name", "MACs done", "of all", "kB sent", "of input"]
-    print_table([*header, *(f"{role} ms" for role in times)], rows, text_columns=2)
+    widths = [max(len(cell) for cell in column) for column in zip(header, *rows, strict=True)]
+    for cells, name in zip([header, *rows], ["name", *network.names], strict=True):
+        numbers = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+        print(*numbers, name, sep="  ")
     print(f"* marks the {len(kept)} cuts that a device chooses from. Accuracy is not modelled.")
 
 

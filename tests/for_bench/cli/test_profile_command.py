@@ -8,6 +8,7 @@ from PIL import Image
 
 from helpers import command_runner
 from mec_bench.cli import profile
+from mec_gym import load_scenario
 from mec_gym.networks import load_network
 
 
@@ -20,7 +21,7 @@ def command(tmp_path, monkeypatch, capsys):
 def test_it_prints_saves_and_plots(command):
     output = command("alexnet --num-cuts 6 --bits-per-element 16")
     rows = [line.split() for line in output.splitlines() if "features.2" in line]
-    assert rows == [["1", "*", "features.2", "70,276,800", "9.84%", "93.312", "31.0%"]]
+    assert rows == [["1", "*", "70,276,800", "9.84%", "93.312", "31.0%", "features.2"]]
     assert output.count(" * ") == 6
     assert load_network("runs/profile/alexnet.csv") == load_network("alexnet", bits_per_element=16)
     with Image.open("runs/profile/alexnet.png") as image:
@@ -34,6 +35,31 @@ def test_it_keeps_its_input(command):
     assert Path("my.v2.csv").read_text() == text
     assert load_network("my.v2-profile.csv").bits == (400, 0)
     assert Path("my.v2-profile.png").exists()
+
+
+def test_a_long_name_moves_no_number(command):
+    name = "encoder/" * 100
+    Path("long.csv").write_text(f"name,macs,bits\nin,0,8000\n{name},1234567,4000\nout,2469134,0\n")
+    lines = command("long.csv").splitlines()
+    assert lines[2].split() == ["1", "*", "1,234,567", "50.00%", "0.500", "50.0%", name]
+    assert lines[2].index(name) == lines[0].index("name") < 80
+
+
+def test_advice_names_what_each_command_takes(cli):
+    text = '<ir_version: 10, opset_import: ["": 18]> m (float[1,N,N] x) => (y) {y = MatMul(x, x)}'
+    onnx.save(onnx.parser.parse_model(text), "m.onnx")
+    errors = cli("profile m.onnx")[2]
+    assert "--input-shape x=1xSIZExSIZE" in errors
+    assert "input_shapes" not in errors
+
+    key = 'network = { name = "m.onnx", input_shapes = { "x" = [1, SIZE, SIZE] } }'
+    Path("site.toml").write_text('scenario = "cameras"\nnetwork = "m.onnx"')
+    for line in ("evaluate local", "sweep num_devices 2 3"):
+        errors = cli(f"{line} --config site.toml")[2]
+        assert key in errors
+        assert "--input-shape" not in errors
+    Path("site.toml").write_text('scenario = "cameras"\n' + key.replace("SIZE", "3"))
+    assert load_scenario("site.toml").network.macs[-1] == 27
 
 
 def test_it_measures_a_bundled_network(command):
