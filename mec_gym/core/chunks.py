@@ -1,4 +1,9 @@
-"""How a built-in source serves a whole batch in one compiled call."""
+"""How a built-in source serves a whole batch in one compiled call.
+
+Such a source has two methods, which share its compiled loops. `draw` is the public one, and takes
+one episode's NumPy generator. `fill` gives the same numbers for a batch. Without it, 1024
+environments take 1.4 (a log of arrivals) to 2.0 times (bursts) as long to step, on an AMD EPYC.
+"""
 
 from typing import NamedTuple
 
@@ -12,14 +17,14 @@ MEMORY_PER_LINK = 2
 
 
 class Chunks(NamedTuple):
-    """The blocks that some environments need next. The last three have a row for all of them."""
+    """The steps that some environments need next. The last three have a row for all of them."""
 
     envs: np.ndarray
-    starts: np.ndarray  # for each of `envs`, its first block; 0 starts an episode
-    counts: np.ndarray  # and the number of blocks
+    starts: np.ndarray  # for each of `envs`, its first step; 0 starts an episode
+    counts: np.ndarray  # and the number of steps
     streams: np.ndarray  # the episode's random stream
     memory: np.ndarray  # floats that the source keeps from one chunk to the next
-    ahead: np.ndarray  # (N, blocks, values), to be filled from the top
+    ahead: np.ndarray  # (N, steps, values), to be filled from the top
 
 
 class Compiled:
@@ -32,4 +37,5 @@ class Compiled:
 
 @bare
 def limited(gain: float) -> float:
-    return min(max(gain, GAIN_LIMITS[0]), GAIN_LIMITS[1])
+    lowest, highest = GAIN_LIMITS
+    return min(max(gain, lowest), highest)

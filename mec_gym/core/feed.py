@@ -13,12 +13,12 @@ from mec_gym.util import checks, streams
 from mec_gym.util.copies import OwnsArrays
 from mec_gym.util.jit import jit
 
-_SAMPLE_BLOCKS = 1000
+_SAMPLE_STEPS = 1000
 PADDING = 3  # unused rows of `ahead`, which keep the environments out of each other's cache sets
 
 
 def chunk_blocks(config: Config) -> int:
-    """Blocks per draw. It must not depend on the batch size: a source's output may depend on it."""
+    """Steps per draw. It must not depend on the batch size: a source's output may depend on it."""
     return min(max(1024 // config.num_devices, 16), config.horizon + 1)
 
 
@@ -35,33 +35,37 @@ class Feed(OwnsArrays):
     """One source's upcoming values for every environment of a batch. This class has no source."""
 
     def __init__(self, config: Config, field: str, num_envs: int, source: Any) -> None:
-        self._config, self._purpose, self.source = config, SOURCE_FIELDS.index(field), source
+        self._config = config
+        self._purpose = SOURCE_FIELDS.index(field)
+        self.source = source
         self._gains = field == "channel_source"
         self._shape = (
             config.gain_shape if self._gains else (config.num_devices, config.slots_per_block)
         )
         self._chunk = 0 if source is None else chunk_blocks(config)
-        shape = (num_envs, self._chunk and self._chunk + PADDING, int(np.prod(self._shape)))
+        rows = 0 if source is None else self._chunk + PADDING
+        shape = (num_envs, rows, math.prod(self._shape))
         self.ahead = np.zeros(shape, np.float64 if self._gains else np.uint8)
         self._drawn = np.zeros(num_envs if self._chunk else 0, np.int64)
         self._spare = 0  # steps that can be taken before any environment needs more
 
     def restart(self, envs: np.ndarray, keys: np.ndarray) -> None:
         self._seed(envs, keys)
-        self._drawn[envs], self._spare = 0, 0
+        self._drawn[envs] = 0
+        self._spare = 0
         self._extend(envs)
 
-    def prepare(self, blocks: np.ndarray) -> None:
-        """Make sure that each environment's next block is in `ahead`. Call it before each step."""
+    def prepare(self, steps: np.ndarray) -> None:
+        """Make sure that each environment's next step is in `ahead`. Call it before each step."""
         if self._spare <= 0:
-            due = np.flatnonzero(self._drawn <= np.minimum(blocks + 1, self._config.horizon))
+            due = np.flatnonzero(self._drawn <= np.minimum(steps + 1, self._config.horizon))
             if len(due):
                 self._extend(due)
-            self._spare = int((self._drawn - blocks).min()) - 1
+            self._spare = int((self._drawn - steps).min()) - 1
         self._spare -= 1
 
     def _extend(self, envs: np.ndarray) -> None:
-        # The last observation of an episode shows block `horizon`, so that is drawn too.
+        # The last observation of an episode shows step `horizon`, so that is drawn too.
         starts = self._drawn[envs]
         self._draw(envs, starts, np.minimum(self._config.horizon + 1 - starts, self._chunk))
 
@@ -75,8 +79,10 @@ class Feed(OwnsArrays):
 
 def make_feed(config: Config, field: str, num_envs: int, fed: bool = True) -> Feed:
     source = getattr(config, field) if fed else None
+    if source is None:
+        return Feed(config, field, num_envs, source)
     kind = _CompiledFeed if Compiled in type(source).__bases__ else _CalledFeed
-    return (Feed if source is None else kind)(config, field, num_envs, source)
+    return kind(config, field, num_envs, source)
 
 
 class _CompiledFeed(Feed):
@@ -115,7 +121,8 @@ class _CalledFeed(Feed):
             result = self.source.draw(self._config, rng, start, count, memory)
             if not self._stored_as_it_is(result, self.ahead[env, :count]):
                 self.ahead[env, :count] = self._checked(result, count).reshape(count, -1)
-            self._episodes[env] = rng, result[1]
+            _, memory = result
+            self._episodes[env] = rng, memory
             self._drawn[env] = start + count
 
     def _stored_as_it_is(self, result: Any, place: np.ndarray) -> bool:
@@ -141,7 +148,8 @@ class _CalledFeed(Feed):
 
 @jit
 def _within(values: np.ndarray, low: float, high: float) -> bool:
-    good, flat = True, values.ravel()
+    good = True
+    flat = values.ravel()
     for i in range(flat.size):
         good &= (flat[i] >= low) & (flat[i] <= high)
     return good
@@ -159,10 +167,12 @@ def expected_tasks(config: Config) -> float:
     if config.arrival_source is None:
         slots = config.horizon * config.slots_per_block
         return slots * float(config.per_device("arrival_prob").sum())
-    feed, chunk = make_feed(config, "arrival_source", 1), chunk_blocks(config)
+    feed = make_feed(config, "arrival_source", 1)
+    chunk = chunk_blocks(config)
     feed.restart(np.zeros(1, np.int64), np.zeros(1, np.int64))
-    blocks, tasks = min(config.horizon, _SAMPLE_BLOCKS), 0
-    for block in range(blocks):
-        tasks += int(feed.ahead[0, block % chunk].sum())
-        feed.prepare(np.array([block]))
-    return tasks * config.horizon / blocks
+    steps = min(config.horizon, _SAMPLE_STEPS)
+    tasks = 0
+    for step in range(steps):
+        tasks += int(feed.ahead[0, step % chunk].sum())
+        feed.prepare(np.array([step]))
+    return tasks * config.horizon / steps

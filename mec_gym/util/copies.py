@@ -13,17 +13,15 @@ import numpy as np
 def owned(value: Any) -> Any:
     """`value`, with each array in it, or in its lists, tuples and dicts, private and writable."""
     if isinstance(value, np.ndarray):
-        return (
-            value
-            if type(value) is np.ndarray and value.flags.owndata and value.flags.writeable
-            else np.array(value)
-        )
+        is_private = type(value) is np.ndarray and value.flags.owndata and value.flags.writeable
+        return value if is_private else np.array(value)
     if type(value) is dict:
         return {key: owned(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(owned, value))
     if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return type(value)(*map(owned, value))
+        items = [owned(item) for item in value]
+        return type(value)(*items)
     return value
 
 

@@ -16,9 +16,7 @@ from numba.extending import intrinsic
 from mec_gym.util.jit import bare, inline, jit
 
 _LN2 = math.log(2.0)
-_LN2_HIGH = math.ldexp(
-    round(math.ldexp(_LN2, 32)), -32
-)  # Exact when multiplied by a small integer.
+_LN2_HIGH = round(_LN2 * 2**32) / 2**32  # Exact when multiplied by a small integer.
 _LN2_LOW = (_LN2 - _LN2_HIGH) + 2.3190468138462996e-17  # The last term is ln 2 minus its float.
 _ROUNDER = 1.5 * 2.0**52  # Adding this rounds to an integer and leaves it in the low bits.
 _EXP_SERIES = tuple(1.0 / math.factorial(i) for i in range(13, 0, -1))
@@ -46,16 +44,17 @@ def _times_plus(_: Any, a: Any, b: Any, c: Any) -> Any:
     return float64(float64, float64, float64), emit
 
 
+def _address(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [place])
+
+
 @intrinsic
 def _copy_run(_: Any, source: Any, start: Any, target: Any, place: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def address(index: int) -> Any:
-            array = context.make_array(signature.args[index])(context, builder, arguments[index])
-            return builder.gep(array.data, [arguments[index + 1]])
-
-        cgutils.raw_memcpy(
-            builder, address(2), address(0), arguments[4], source.dtype.bitwidth // 8
-        )
+        source_array, first, target_array, first_place, entries = arguments
+        origin = _address(context, builder, source, source_array, first)
+        destination = _address(context, builder, target, target_array, first_place)
+        cgutils.raw_memcpy(builder, destination, origin, entries, source.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     if source.dtype == target.dtype and source.layout == target.layout == "C":
@@ -66,8 +65,7 @@ def _copy_run(_: Any, source: Any, start: Any, target: Any, place: Any, count: A
 @intrinsic
 def _prefetch(_: Any, array: Any, place: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        address = builder.bitcast(_address(context, builder, array, *arguments), cgutils.voidptr_t)
         hints = [ir.IntType(32)(value) for value in (0, 3, 1)]  # to read; keep it near; data
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *hints)])
         function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
@@ -119,12 +117,14 @@ def log(x: float) -> float:
 @inline
 def on_circle(turn: float) -> tuple[float, float]:
     """The cosine and sine of `turn` full turns, for a turn in [-0.5, 0.5]."""
-    quarter, sine = turn * (math.pi / 2), 0.0
+    quarter = turn * (math.pi / 2)
+    sine = 0.0
     for coefficient in _SINE_SERIES:
         sine = _times_plus(sine, quarter * quarter, coefficient)
     sine *= quarter
-    cosine, sine = 1 - 2 * sine * sine, 2 * sine * math.sqrt(1 - sine * sine)
-    return 1 - 2 * sine * sine, 2 * sine * cosine
+    half_cosine = 1 - 2 * sine * sine  # The angle is doubled twice.
+    half_sine = 2 * sine * math.sqrt(1 - sine * sine)
+    return 1 - 2 * half_sine * half_sine, 2 * half_sine * half_cosine
 
 
 @jit

@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 
@@ -28,9 +29,7 @@ if hasattr(os, "register_at_fork"):  # A child has its parent's pool but none of
 def in_slices(slices: int, count: int, function: Callable[..., Any], *arguments: Any) -> None:
     """Call ``function(low, high, *arguments)`` on parts of `count`. It must release the GIL."""
     edges = [count * part // slices for part in range(slices + 1)]
-    others = [
-        _pool().submit(function, *edges[part : part + 2], *arguments) for part in range(1, slices)
-    ]
+    others = [_pool().submit(function, low, high, *arguments) for low, high in pairwise(edges[1:])]
     try:
         function(0, edges[1], *arguments)
     finally:
