@@ -2,21 +2,20 @@
 
 import dataclasses
 import re
-import tomllib
 import warnings
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mec_gym.catalog import toml
 from mec_gym.catalog.models import DEFAULT, SCENARIOS, model_of
 from mec_gym.catalog.stored import from_dict, keywords
 from mec_gym.core.config import Config
 from mec_gym.core.model import Model
 from mec_gym.util import checks
-from mec_gym.util.files import read_text
 
-SIZE_LIMIT = 256 * 2**20  # A scenario that `compare` wrote holds its traces' values.
+_NAMED_CHANGES = 4
 
 
 def load_scenario(scenario: str | PathLike[str] = "paper", **fields: Any) -> Any:
@@ -32,11 +31,7 @@ def _load(scenario: Any, fields: Mapping[str, Any], default: Model) -> Any:
     path = Path(scenario).expanduser()
     if not path.suffix and len(path.parts) < 2 and not path.is_file():
         raise ValueError(checks.unknown("scenario", scenario, SCENARIOS) + " (or a TOML file)")
-    text = read_text(path, SIZE_LIMIT)[0].replace("\xa0", " ")
-    try:
-        values = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(_syntax_message(path, text, str(error))) from None
+    values, text = toml.read(path)
     if not values:
         name = next(iter(default.scenarios))
         warnings.warn(f"{path} sets nothing, so it is the scenario {name!r}", stacklevel=3)
@@ -48,27 +43,11 @@ def _load(scenario: Any, fields: Mapping[str, Any], default: Model) -> Any:
         raise ValueError(f"{path}{_line_of(text, str(error), fields)}: {error}") from None
 
 
-def _syntax_message(path: Path, text: str, cause: str) -> str:
-    lines = text.rstrip("\n").split("\n")
-    match = re.search(r"at line (\d+)", cause)
-    number = min(int(match[1]), len(lines)) if match else len(lines)
-    line = lines[number - 1].strip()
-    hints = {
-        r"=\s*[+-]?\d+,\d": "write decimals with a point",
-        "[\u201c\u201d\u2018\u2019]": "use straight quotation marks",
-        r'"[^"]*\\': "write a path with / or in single quotes",
-        r"=\s*(True|False|TRUE|FALSE)\b": "write true or false in lower case",
-        r"=\s*[A-Za-z]": "put text in quotation marks",
-        r"^[^=\[]*$": "write name = value, or start a comment with #",
-    }
-    hint = next((f"; {fix}" for pattern, fix in hints.items() if re.search(pattern, line)), "")
-    cause = cause.split(" (at ")[0]
-    return f"{path}, line {number}: {checks.brief(line)} is not TOML ({cause}){hint}"
-
-
 def _line_of(text: str, message: str, overridden: Mapping[str, Any]) -> str:
     """Where the first key that `message` mentions is set, if that is in one place."""
-    for word in re.findall(r"\w+", message):
+    if len(text) > 2**20:  # A search for each word would take seconds, and nobody typed this.
+        return ""
+    for word in re.findall(r"\w+", message[:1000]):
         if word in overridden:
             break
         key = rf"^[ \t]*[\"'\[]?{word.replace('_', '[-_ ]')}[\"']?[ \t]*[=\]]"
@@ -87,9 +66,9 @@ def resolve(
     """The configuration that an environment's arguments describe."""
     fields = fields or {}
     if config is None:
-        return _load(
-            next(iter(default.scenarios)) if scenario is None else scenario, fields, default
-        )
+        if scenario is None:
+            scenario = next(iter(default.scenarios))
+        return _load(scenario, fields, default)
     if scenario is not None:
         raise ValueError("give config or scenario, not both")
     if isinstance(config, str | PathLike):
@@ -118,5 +97,8 @@ def scenario_name(config: Config) -> str:
 
     name = min(model_of(config).scenarios, key=lambda name: len(changes(name)))
     changed = [f"{field}={shown(getattr(config, field))}" for field in changes(name)]
-    more = f" and {len(changed) - 4} more" * (len(changed) > 4)
-    return f"{name} with {', '.join(changed[:4])}{more}" if changed else name
+    if not changed:
+        return name
+    text = f"{name} with {', '.join(changed[:_NAMED_CHANGES])}"
+    unnamed = len(changed) - _NAMED_CHANGES
+    return f"{text} and {unnamed} more" if unnamed > 0 else text

@@ -123,8 +123,9 @@ def from_dict(
     name = values.pop("scenario", next(iter(default.scenarios)))
     model = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
     changes = keywords(overrides or {}, model)
-    if message := next(filter(None, (_foreign(key, model) for key in values)), ""):
-        raise ValueError(message)
+    for key in values:
+        if message := _foreign(key, model):
+            raise ValueError(message)
     checks.check_names("field", values, [*model.config.field_names(), "scenario", "format_version"])
     for field in SOURCE_FIELDS:
         if field in values:
@@ -141,16 +142,18 @@ def source_to_dict(field: str, source: Any) -> dict[str, Any]:
         return {"kind": kind or "custom"} | plain(dataclasses.asdict(source))
     values = source.stored()
     labels = values.pop("labels", None)  # An array of them would be as wide as the longest.
-    return {"kind": kind} | plain(values) | ({"labels": list(labels)} if labels else {})
+    table = {"kind": kind} | plain(values)
+    if labels:
+        table["labels"] = list(labels)
+    return table
 
 
 def to_dict(config: Config, traces: bool = True) -> dict[str, Any]:
     """The configuration as JSON or TOML data. With its `traces`, it needs no other file."""
     stored: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if (model := model_of(config)) is not DEFAULT:
-        stored["scenario"] = next(
-            iter(model.scenarios)
-        )  # It changes no field, and names the model.
+        # It changes no field, and names the model.
+        stored["scenario"] = next(iter(model.scenarios))
     stored |= config.stored()
     for field in SOURCE_FIELDS:
         if (source := getattr(config, field)) is not None:

@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 
 
-def brief(value: object) -> str:
+def brief(value: Any) -> str:
     """A value's repr, on one short line."""
-    text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
+    if isinstance(value, np.generic):
+        value = value.item()
+    elif type(value) in (list, tuple):
+        value = value[:30]  # The text of millions of items would take gigabytes.
+    text = " ".join(repr(value)[:2000].split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -26,14 +26,17 @@ _MARKS = (  # UTF-32's marks start with UTF-16's, so they come first.
 _GZIP = b"\x1f\x8b"
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _STRAY = re.compile("\ufffd(?<![^\0-\x7f]\ufffd)(?![^\0-\x7f])")  # one bad byte amid ASCII
+_UTF8_MARKS = re.compile(b"(?:%s)*+" % codecs.BOM_UTF8)  # Each careless save adds one.
 _PIECE = 2**20
+_SMALL = 2**20  # Any gzip file may unpack to this many bytes, whatever its own size.
 
 
 def _detect(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:400:2], data[1:400:2]
+    even = data[0:400:2]
+    odd = data[1:400:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
@@ -41,23 +44,37 @@ def _detect(data: bytes) -> str | None:
     return None
 
 
-def _read_bytes(path: Path, limit: int) -> bytes:
+def _unpacked(path: Path, packed: bytes, limit: int, max_ratio: int | None) -> bytes:
+    most = limit if max_ratio is None else min(max(max_ratio * len(packed), _SMALL), limit)
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(packed)).read(most + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is a damaged gzip file ({error}); get it again") from None
+    if len(data) > limit:
+        raise _too_large(f"{path} unpacked", limit)
+    if len(data) > most:
+        raise ValueError(
+            f"{path} unpacks to over {max_ratio} times its size, which is the limit; "
+            "if that is as it should be, unpack it first"
+        )
+    return data
+
+
+def _too_large(what: object, limit: int) -> ValueError:
+    return ValueError(f"{what} is over the size limit of {limit // 2**20} MiB; shorten it")
+
+
+def _read_bytes(path: Path, limit: int, max_ratio: int | None) -> bytes:
     """A file's bytes, unpacked if they are gzip. The limit holds before and after that."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
-    unpacked = ""
-    if data.startswith(_GZIP) and len(data) <= limit:
-        try:
-            data, unpacked = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1), " unpacked"
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file ({error}); get it again") from None
     if len(data) > limit:
-        raise ValueError(
-            f"{path}{unpacked} is over the size limit of {limit // 2**20} MiB; shorten it"
-        )
+        raise _too_large(path, limit)
+    if data.startswith(_GZIP):
+        data = _unpacked(path, data, limit, max_ratio)
     if data.startswith(_ARCHIVES) or data[257:263] in (b"ustar\0", b"ustar "):
         raise ValueError(f"{path} is a spreadsheet or an archive; save it as plain text")
     return data
@@ -90,19 +107,21 @@ def _is_damaged_utf8(data: bytes) -> bool:
 
 
 def _to_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
-    encoding, errors = encoding or _detect(data), "strict"
+    encoding = encoding or _detect(data)
+    errors = "strict"
     if encoding is None:
         if data.isascii() or _is_valid(data, "utf-8"):
             return data, False
-        encoding, errors = "utf-8" if _is_damaged_utf8(data) else "cp1252", "replace"
+        encoding = "utf-8" if _is_damaged_utf8(data) else "cp1252"
+        errors = "replace"
     try:
         "".encode(encoding)  # Also refuses codecs that are not for text, such as "zip".
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'cp1252'") from None
-    if codecs.lookup(encoding).name in ("utf-16", "utf-32") and not data.startswith(
-        tuple(mark for mark, _ in _MARKS)
-    ):
-        encoding = f"{codecs.lookup(encoding).name}-le"  # Decoding in pieces needs the order.
+    name = codecs.lookup(encoding).name
+    is_marked = any(data.startswith(mark) for mark, _ in _MARKS)
+    if name in ("utf-16", "utf-32") and not is_marked:
+        encoding = f"{name}-le"  # Decoding in pieces needs the order.
     result = io.BytesIO()
     try:
         result.writelines(piece.encode() for piece in _decoded(data, encoding, errors))
@@ -112,16 +131,18 @@ def _to_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, bool
     return result.getvalue(), errors == "replace"
 
 
-def read_utf8(path: Path, limit: int, encoding: str | None = None) -> tuple[bytes, bool]:
+def read_utf8(
+    path: Path, limit: int, encoding: str | None = None, max_ratio: int | None = None
+) -> tuple[bytes, bool]:
     """A file's text in UTF-8 with ``\\n`` line ends, and whether its encoding is a guess.
 
     Without `encoding`, it is UTF-8, UTF-16 or UTF-32 where the bytes say so, and otherwise
     Windows-1252, or UTF-8 with U+FFFD for a few stray bytes. Such a guess cannot change a number:
-    digits are the same in every code page.
+    digits are the same in every code page. A gzip file may unpack to `max_ratio` times its size.
     """
-    data, guessed = _to_utf8(path, _read_bytes(path, limit), encoding)
-    while data.startswith(codecs.BOM_UTF8):
-        data = data.removeprefix(codecs.BOM_UTF8)
+    data, guessed = _to_utf8(path, _read_bytes(path, limit, max_ratio), encoding)
+    if data.startswith(codecs.BOM_UTF8):
+        data = _UTF8_MARKS.sub(b"", data, count=1)
     data = data.rstrip(b"\x1a")
     for line_end in (b"\r\r\n", b"\r\n", b"\r"):
         data = data.replace(line_end, b"\n")
@@ -129,12 +150,6 @@ def read_utf8(path: Path, limit: int, encoding: str | None = None) -> tuple[byte
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(f"{path}, line {line}: a zero byte; the file is damaged or not text")
     return data, guessed
-
-
-def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, bool]:
-    """Like `read_utf8`, as a string."""
-    data, guessed = read_utf8(path, limit, encoding)
-    return data.decode(), guessed
 
 
 @contextmanager

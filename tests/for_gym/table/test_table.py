@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from mec_gym.networks import load_network
 from mec_gym.table.table import Table
-from mec_gym.util.files import read_text
+from mec_gym.util.files import read_utf8
 
 
 @pytest.fixture(scope="module")
@@ -197,18 +197,18 @@ def test_rows_that_are_kept_keep_their_lines(path):
 
 def test_gzip_is_limited_by_its_unpacked_size(path):
     path.write_bytes(packed := gzip.compress(b"1\n" * 1000))
-    assert read_text(path, 2000) == ("1\n" * 1000, False)
+    assert read_utf8(path, 2000) == (b"1\n" * 1000, False)
     with pytest.raises(ValueError, match="unpacked is over the size limit"):
-        read_text(path, 1999)
+        read_utf8(path, 1999)
     path.write_bytes(packed[:-9])
     with pytest.raises(ValueError, match="damaged gzip"):
-        read_text(path, 2000)
+        read_utf8(path, 2000)
 
 
 def test_a_double_byte_code_page_is_not_taken_for_damaged_utf8(path):
     data = "时 模 图 联通".encode("gbk")
     assert data.decode(errors="replace").count("\ufffd") == 2  # of six: mostly valid UTF-8
     path.write_bytes(data)
-    assert read_text(path, 99) == (data.decode("cp1252"), True)
+    assert read_utf8(path, 99) == (data.decode("cp1252").encode(), True)
     path.write_bytes("ééé a".encode() + b"\xe9b")
-    assert read_text(path, 99) == ("ééé a\ufffdb", True)
+    assert read_utf8(path, 99) == ("ééé a\ufffdb".encode(), True)
