@@ -34,6 +34,11 @@ def count_levels(config: MecConfig) -> int:
     return int(min(most_tasks(config) + 1, _MOST_COUNT_LEVELS))
 
 
+def level_tasks(config: MecConfig) -> np.ndarray:
+    """The count of tasks that each of the discrete form's levels stands for."""
+    return np.rint(np.linspace(0, most_tasks(config), count_levels(config)))
+
+
 def form_constants(config: MecConfig, form: str) -> tuple[int, float, int]:
     """The first arguments of `to_rates`."""
     return FORMS.index(form), most_tasks(config), count_levels(config)

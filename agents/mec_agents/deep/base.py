@@ -1,5 +1,6 @@
 """What the Stable-Baselines3 agents share: normalisation, private random state, and storage."""
 
+import copy
 import math
 import pickle
 import random
@@ -8,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import cloudpickle
 import numpy as np
@@ -102,7 +103,7 @@ class DeepAgent(Agent):
             norm_reward=settings.normalize_rewards,
             gamma=settings.discount,
         )
-        self._sampler = np.random.default_rng(training_seed(seed, 0, 4))
+        self.sampler = np.random.default_rng(training_seed(seed, 0, 4))
         with _own_randomness(training_seed(seed)):
             self.model = self._make_model(self._normalizer)
         self.model.set_logger(Logger(None, []))
@@ -176,22 +177,6 @@ class DeepAgent(Agent):
             "optimizer_kwargs": {"eps": 1e-5, "fused": True},
         }
 
-    def _replay_options(self) -> dict[str, Any]:
-        """SB3's names for the settings that SAC and DQN share."""
-        own = self.settings
-        return {
-            "learning_rate": own.learning_rate,
-            "buffer_size": own.buffer_size,
-            "learning_starts": own.warm_up,
-            "batch_size": own.batch_size,
-            "gamma": own.discount,
-            "n_steps": own.return_blocks,
-            "tau": own.target_rate,
-            "gradient_steps": own.updates,
-            "policy_kwargs": self._network(),
-            "device": "cpu",
-        }
-
     def train(self, steps: int, callback: Callback) -> None:
         seed = training_seed(self.seed, self.steps, 5)
         self._normalizer.seed(seed)  # Used if the environments are reset: when new, or loaded.
@@ -204,7 +189,7 @@ class DeepAgent(Agent):
     def decide(self, rows: np.ndarray, deterministic: bool) -> np.ndarray:
         """The model's own actions for its own raw observations."""
         inputs: Any = self._normalizer.normalize_obs(rows.astype(np.float32))
-        seed = None if deterministic else int(self._sampler.integers(2**32))
+        seed = None if deterministic else int(self.sampler.integers(2**32))
         with _one_thread() if seed is None else _own_randomness(seed):
             return self.model.predict(inputs, deterministic=deterministic)[0]
 
@@ -215,21 +200,44 @@ class DeepAgent(Agent):
         actions = self.decide(rows, deterministic).reshape(len(observations), -1)
         return model_of(self.config).to_default(self.config, spaces, observations, actions)
 
-    def _statistics(self) -> dict[str, Any]:
+    def moved_to(self, config: Any) -> Self:
+        moved = type(self)(config, self.seed, self.settings)
+        moved.take_over(self)
+        return moved
+
+    def take_over(self, old: Any) -> None:
+        """Copy what `old`, which was made for another configuration, has learned."""
+        self.steps = old.steps
+        self.sampler = copy.deepcopy(old.sampler)
+        self.model.set_parameters(self._parameters_from(old), device="cpu")
+        for name, statistic in old.statistics().items():
+            setattr(self._normalizer, name, copy.deepcopy(statistic))
+        self._resume()
+
+    def _parameters_from(self, old: Any) -> dict[str, Any]:
+        """A copy of the state of `old`'s networks and optimisers, to fit this agent's."""
+        return copy.deepcopy(old.model.get_parameters())
+
+    def _resume(self) -> None:
+        """Tell a new model of the `steps` that its weights have behind them."""
+        self.model.num_timesteps = self.steps * self.samples_per_block
+
+    def statistics(self) -> dict[str, Any]:
+        """The running means and variances that normalise observations and returns."""
         names = ("obs_rms", "ret_rms") if self.settings.normalize_observations else ("ret_rms",)
         return {name: getattr(self._normalizer, name) for name in names}
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"tensors": tensors.dump(self.model)} | {
             f"{name}.{part}": np.asarray(getattr(statistic, part))
-            for name, statistic in self._statistics().items()
+            for name, statistic in self.statistics().items()
             for part in ("mean", "var", "count")
         }
 
     def restore(self, archive: Archive) -> None:
         tensors.restore(self.model, archive.raw("tensors"))
-        self.model.num_timesteps = self.steps * self.samples_per_block
-        for name, statistic in self._statistics().items():
+        self._resume()
+        for name, statistic in self.statistics().items():
             for part, low in (("mean", -1e100), ("var", 0), ("count", 0)):
                 values = archive.array(f"{name}.{part}", np.shape(getattr(statistic, part)), low)
                 setattr(statistic, part, values.astype(float)[()])

@@ -7,27 +7,13 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.vec_env import VecEnv
 
 from mec_agents.core.agent import Callback, setting
-from mec_agents.core.archive import Archive
-from mec_agents.deep.base import AnnealedSettings, DeepAgent
+from mec_agents.deep.off_policy import OffPolicyAgent, OffPolicySettings
 
 
 @dataclass(frozen=True)
-class DqnSettings(AnnealedSettings):
-    """`num_envs` counts devices, and is rounded up to whole systems."""
-
-    discount: float = setting(0.9, 0.0, 1.0)  # the learner's own, not the configuration's
-    learning_rate: float = setting(2e-3, 1e-9, 1.0)
+class DqnSettings(OffPolicySettings):
     exploration_share: float = setting(0.3, 1e-9, 1.0)  # of the budget, over which epsilon falls
     final_epsilon: float = setting(0.05, 0.0, 1.0)
-    target_rate: float = setting(0.02, 1e-9, 1.0)  # SB3's tau
-    return_blocks: int = setting(1, 1, 1000)  # of rewards in a target: SB3's n_steps
-    num_envs: int = setting(128, 1, 2**20)
-    updates: int = setting(1, 1, 1000)  # after each step of all the environments
-    batch_size: int = setting(256, 1, 2**20)
-    buffer_size: int = setting(200_000, 1, 10**9)
-    warm_up: int = setting(5_000, 0, 10**9)  # samples of random actions
-    width: int = setting(64, 1, 2**14)  # of both hidden layers
-    relu: bool = True  # False: tanh
 
 
 class _Dqn(DQN):
@@ -47,12 +33,11 @@ class _Dqn(DQN):
         return actions, state
 
 
-class DqnAgent(DeepAgent):
-    """The replay buffer is not saved: a loaded agent warms up again before it goes on learning."""
-
+class DqnAgent(OffPolicyAgent):
     settings_type = DqnSettings
-    form, shared = "discrete", True
-    model: Any
+    form = "discrete"
+    shared = True
+    defaults = {"num_envs": 128, "buffer_size": 200_000, "warm_up": 5_000}
 
     def _make_model(self, envs: VecEnv) -> DQN:
         options = self._replay_options()
@@ -61,12 +46,13 @@ class DqnAgent(DeepAgent):
         )
 
     def train(self, steps: int, callback: Callback) -> None:
-        own, progress = self.settings, self._anneal(steps)
+        settings = self.settings
+        progress = self._anneal(steps)
         self.model.exploration_schedule = lambda remaining: max(
-            1 - progress(remaining) / own.exploration_share, own.final_epsilon
+            1 - progress(remaining) / settings.exploration_share, settings.final_epsilon
         )
         super().train(steps, callback)
 
-    def restore(self, archive: Archive) -> None:
-        super().restore(archive)
-        self.model.learning_starts += self.model.num_timesteps
+    def take_over(self, old: Any) -> None:
+        super().take_over(old)
+        self.model.exploration_rate = old.model.exploration_rate

@@ -56,10 +56,10 @@ class _PricedDevices(MecDeviceVecEnv):
 class _SharedDevice(Member):
     def __init__(self, agent: "Ippo") -> None:
         super().__init__(agent.spaces.device_width)
-        self._agent = agent
+        self.team = agent
 
     def decide(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        return self._agent.decide(observations, deterministic=True)
+        return self.team.decide(observations, deterministic=True)
 
 
 class Ippo(Ppo):
@@ -74,7 +74,17 @@ class Ippo(Ppo):
     def members(self) -> dict[str, Any]:
         """The members, by their PettingZoo names."""
         shared = dict.fromkeys(self.spaces.agents, _SharedDevice(self))
+        self._server.team = self
         return {**shared, SERVER: self._server}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The state is a pickle of its own, which would follow the server back here without end.
+        team = self._server.team
+        self._server.team = None
+        try:
+            return super().__getstate__()
+        finally:
+            self._server.team = team
 
     def _make_envs(self, config: Any) -> VecEnv:
         self._server = ServerLearner(
@@ -95,3 +105,7 @@ class Ippo(Ppo):
     def restore(self, archive: Archive) -> None:
         super().restore(archive)
         self._server.restore(archive)
+
+    def take_over(self, old: Any) -> None:
+        super().take_over(old)
+        self._server.take_over(old.members[SERVER])

@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from mec_agents.core.agent import has_many_devices, setting
 from mec_agents.deep.base import DeepAgent
 from mec_agents.deep.dqn import DqnAgent
 from mec_agents.deep.ppo import PpoAgent, PpoSettings
 from mec_agents.deep.sac import SacAgent, SacSettings
+from mec_gym.queues import plans
 
 
 @dataclass(frozen=True)
@@ -103,5 +106,24 @@ class IppoPlan(_TunedBySize, PpoAgent):
 class Dqn(_TunedBySize, DqnAgent):
     name = "dqn"
     samples = 1_000_000
-    defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.95, "batch_size": 512}
+    defaults = {**DqnAgent.defaults, "episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.95}
     with_many = {"learning_rate": 3e-4, "discount": 0.98, "target_rate": 0.08}
+
+    def _parameters_from(self, old: Any) -> dict[str, Any]:
+        """The number of actions follows from the CPUs' speed, so the last layer may not fit.
+
+        Each action then gets the weights of the old one that is nearest in its count of tasks.
+        """
+        parameters = super()._parameters_from(old)
+        counts = plans.level_tasks(self.config)
+        old_counts = plans.level_tasks(old.config)
+        if len(counts) == len(old_counts):
+            return parameters
+        nearest = np.abs(counts[:, None] - old_counts).argmin(axis=1)
+        rows = (nearest[:, None] * plans.SEND_LEVELS + np.arange(plans.SEND_LEVELS)).ravel()
+        weights = parameters["policy"]
+        for name, wanted in self.model.policy.state_dict().items():
+            if weights[name].shape != wanted.shape:
+                weights[name] = weights[name][rows]
+        parameters["policy.optimizer"]["state"] = {}
+        return parameters

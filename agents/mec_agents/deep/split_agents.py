@@ -71,7 +71,9 @@ class Dqn(_Shared, DqnAgent):
     name = "dqn"
     settings_type = SharedDqnSettings
     samples = 2_000_000
-    defaults = _OFF_POLICY | {
+    defaults = {
+        **DqnAgent.defaults,
+        **_OFF_POLICY,
         "num_envs": 256,
         "learning_rate": 3e-3,
         "discount": 0.9,

@@ -1,6 +1,7 @@
 """Devices that learn their value tables."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from mec_agents.core.agent import Settings, setting
 from mec_agents.core.archive import Archive
 from mec_agents.queues import arrival_memory
 from mec_agents.queues import device_search as search
-from mec_agents.queues.features import MEMORY, Basis, device_basis, product, typical
+from mec_agents.queues.features import MEMORY, Basis, carried_over, device_basis, product, typical
 from mec_agents.queues.greedy_devices import PLAIN, GreedyDevices, table_shape
 from mec_agents.queues.hardware import Device, device_at
 from mec_agents.queues.members import ANY, COUNT, POSITIVE
@@ -237,8 +238,25 @@ class DeviceLearners(GreedyDevices):
                 device_at(self._hardware, k), rules, own, self.usual[k]
             )
 
+    def bases(self) -> dict[int, Basis]:
+        """By device."""
+        return {k: basis for members, basis in self._groups for k in members.tolist()}
+
     def restore(self, archive: Archive) -> None:
         super().restore(archive)
-        for members, basis in self._groups:
-            for k in members.tolist():
-                _fill_tables(k, basis.features, self._tables(), self.theta, self.lean_theta)
+        for k, basis in self.bases().items():
+            _fill_tables(k, basis.features, self._tables(), self.theta, self.lean_theta)
+
+    def take_over(self, old: Self) -> None:
+        # The features follow from the hardware, so the same values may take other weights.
+        shape = self.theta.shape
+        super().take_over(old)
+        self.theta = np.zeros(shape)
+        self.lean_theta = np.zeros(shape)
+        if not old.tables.any():  # It has no values yet.
+            return
+        old_bases = old.bases()
+        for k, basis in self.bases().items():
+            self.theta[k] = carried_over(old.theta[k], old_bases[k], basis)
+            self.lean_theta[k] = carried_over(old.lean_theta[k], old_bases[k], basis)
+            _fill_tables(k, basis.features, self._tables(), self.theta, self.lean_theta)

@@ -84,6 +84,21 @@ def device_basis(top: float, knee: float, points: int, ripples: bool) -> Basis:
     return _basis(knots, anchors, knee, points * ripples)
 
 
+def carried_over(weights: np.ndarray, old: Basis, new: Basis) -> np.ndarray:
+    """The weights that give each queue length the same value under `new` as `weights` under `old`.
+
+    Beyond the old knots, the value goes on in a line.
+    """
+    if np.array_equal(old.knots, new.knots) and len(old.fit) == len(new.fit):
+        return weights.copy()
+    values = product(old.features, weights)
+    top = old.knots[-1]
+    slope = max(values[-1] - np.interp(0.75 * top, old.knots, values), 0.0) / (0.25 * top)
+    queues = new.knots[new.anchors]
+    targets = np.interp(queues, old.knots, values) + slope * np.maximum(queues - top, 0.0)
+    return product(new.fit, targets)
+
+
 @jit
 def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """``matrix @ vector`` in a fixed order, so that results do not depend on BLAS threads."""

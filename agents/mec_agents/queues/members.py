@@ -1,7 +1,8 @@
 """The parts of a team: all its devices as one set of arrays, its server, and views of both."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +43,12 @@ class Devices(OwnsArrays, ABC):
         for key, span in (self.saved | (self.saved_since_2 if archive.version > 1 else {})).items():
             own = getattr(self, key.lstrip("_"))
             own[:] = archive.array(f"devices.{key}", own.shape, *span)
+
+    def take_over(self, old: Self) -> None:
+        """Copy what `old`, which was made for another configuration, has learned."""
+        for key in self.saved | self.saved_since_2:
+            name = key.lstrip("_")
+            setattr(self, name, getattr(old, name).copy())
 
 
 class DeviceMember(Member):
@@ -93,3 +100,9 @@ class ServerMember(Member):
             old = np.asarray(getattr(self, key.lstrip("_")))
             new = archive.array(f"server.{key}", (1, *old.shape), *span)[0].astype(old.dtype)
             setattr(self, key.lstrip("_"), new if old.ndim else new.item())
+
+    def take_over(self, old: Self) -> None:
+        """Copy what `old`, which was made for another configuration, has learned."""
+        for key in self.saved:
+            name = key.lstrip("_")
+            setattr(self, name, copy.copy(getattr(old, name)))

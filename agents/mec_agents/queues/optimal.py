@@ -1,9 +1,13 @@
 """`optimal`: the policies behind the lower bound. It knows the statistics, and learns nothing."""
 
+import warnings
+from typing import Any, Self
+
 import numpy as np
 
 from mec_agents.core.agent import Callback
 from mec_agents.core.archive import Archive
+from mec_agents.core.bound import NoBoundError
 from mec_agents.core.trials import play
 from mec_agents.queues import hardware
 from mec_agents.queues.bounds.long_run import solved
@@ -65,6 +69,28 @@ class Optimal(Team):
         sample = typical(np.concatenate(loads[10:]), 32)
         for _ in range(_SWEEPS):
             self._server.sweep(sample)
+
+    def moved_to(self, config: Any) -> Self:
+        """It is solved again. Where that cannot be done, it keeps its values and warns."""
+        moved = type(self)(config, self.seed, self.settings)
+        if config != self.config:
+            try:
+                moved.prepare()
+                return moved
+            except NoBoundError as error:
+                warnings.warn(
+                    f"{self.name} cannot be solved for this configuration ({error}), so it keeps "
+                    "the values of the one that it was made for, and is not optimal here",
+                    stacklevel=2,
+                )
+        moved.tuning_steps = self.tuning_steps
+        moved._succeed(self._devices, self._server, self._training_queues())  # noqa: SLF001
+        return moved
+
+    def _succeed(self, devices: Any, server: Any, queues: np.ndarray) -> None:
+        self._server.take_over(server)
+        tables = np.split(devices.tables, devices.edges[1:-1])
+        self._devices = self._from_tables(tables, devices.points.tolist())
 
     def train(self, steps: int, callback: Callback) -> None:
         callback(steps)

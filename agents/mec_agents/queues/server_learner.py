@@ -1,5 +1,7 @@
 """The server's learner, and the price that it broadcasts."""
 
+from typing import Self
+
 import numpy as np
 
 from mec_agents.core.archive import Archive
@@ -96,15 +98,15 @@ class ServerLearner(ServerMember):
         super().__init__(server.devices + 1)
         self._server, self._step_size, self._priced = server, step_size, priced
         top = features.queue_range(server.devices, server.cube, server.queue_weight)
-        self._basis = features.server_basis(top, float(np.sqrt(server.devices)))
+        self.basis = features.server_basis(top, float(np.sqrt(server.devices)))
         self.theta = np.zeros(features.NUM_FEATURES)
-        self._values = np.zeros(len(self._basis.knots))
+        self._values = np.zeros(len(self.basis.knots))
         self.seen = 0
         self.loads = np.zeros(MEMORY)
         self.mean_load = self.mean_congestion = 0.0
 
     def decide(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        return _greedy(self._server, self._basis.knots, self._values, observations)
+        return _greedy(self._server, self.basis.knots, self._values, observations)
 
     def _base_price(self) -> float:
         energy = 3 * self._server.cube * self.mean_load**2
@@ -131,15 +133,18 @@ class ServerLearner(ServerMember):
 
     def sweep(self, loads: np.ndarray) -> None:
         """One step toward the Bellman targets for these equally likely loads."""
-        targets = _targets(
-            self._server, self._basis.knots, self._values, self._basis.anchors, loads
-        )
-        self.theta = self.theta + self._step_size * (product(self._basis.fit, targets) - self.theta)
+        targets = _targets(self._server, self.basis.knots, self._values, self.basis.anchors, loads)
+        self.theta = self.theta + self._step_size * (product(self.basis.fit, targets) - self.theta)
         self._refresh()
 
     def _refresh(self) -> None:
-        self._values = self._server.discount * product(self._basis.features, self.theta)
+        self._values = self._server.discount * product(self.basis.features, self.theta)
 
     def restore(self, archive: Archive) -> None:
         super().restore(archive)
+        self._refresh()
+
+    def take_over(self, old: Self) -> None:
+        super().take_over(old)
+        self.theta = features.carried_over(old.theta, old.basis, self.basis)
         self._refresh()

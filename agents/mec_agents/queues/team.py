@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -45,7 +45,24 @@ class Team(Agent):
         """The members, by their PettingZoo names."""
         count, width = self.config.num_devices, self.spaces.device_width
         views = [DeviceMember(self._devices, k, width) for k in range(count)]
-        return dict(zip(self.spaces.agents, [*views, self._server], strict=True))
+        members = [*views, self._server]
+        for member in members:
+            member.team = self
+        return dict(zip(self.spaces.agents, members, strict=True))
+
+    def moved_to(self, config: Any) -> Self:
+        moved = super().moved_to(config)
+        moved._succeed(self._devices, self._server, self._training_queues())  # noqa: SLF001
+        return moved
+
+    def _succeed(self, devices: Any, server: Any, queues: np.ndarray) -> None:
+        """Make members for this configuration, with what those of another have learned."""
+        self._episode = None
+        self._queues = queues
+        self._server = self._make_server()
+        self._server.take_over(server)
+        self._devices = self._make_devices()
+        self._devices.take_over(devices)
 
     def _server_view(self, observations: np.ndarray) -> np.ndarray:
         return observations.take(self.spaces.server_columns, axis=1)
@@ -104,12 +121,17 @@ class Team(Agent):
             self.steps += 1
             callback(done)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        queues = np.zeros(self.config.num_devices + 1) if self._queues is None else self._queues
+    def _training_queues(self) -> np.ndarray:
+        """Where the training episode stands: each device's queue and the server's, in tasks."""
         if self._episode is not None:
             state = self._episode.state(0)
-            queues = np.append(state.device_queue, state.server_queue) / self.config.task_cycles
-        return self._devices.arrays() | self._server.arrays() | {"queues": queues}
+            return np.append(state.device_queue, state.server_queue) / self.config.task_cycles
+        if self._queues is not None:
+            return self._queues.copy()
+        return np.zeros(self.config.num_devices + 1)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self._devices.arrays() | self._server.arrays() | {"queues": self._training_queues()}
 
     def restore(self, archive: Archive) -> None:
         self._devices.restore(archive)

@@ -305,3 +305,13 @@ def test_without_a_price_devices_flood_a_large_system():
 def test_what_it_does_not_cover(fields, cause):
     with pytest.raises(NoBoundError, match=cause):
         lower_bound(MecConfig(**fields))
+
+
+def test_progress_rises_to_one_and_a_known_bound_is_done_at_once():
+    config = MecConfig(num_devices=3, arrival_prob=(0.11, 0.22, 0.33))
+    shares, again = [], []
+    first = long_run.solved(config, progress=shares.append)
+    assert shares == sorted(shares)
+    assert 0 < shares[0] < 0.1 < 0.5 < shares[-2] < shares[-1] == 1
+    assert long_run.solved(config, progress=again.append) is first
+    assert again == [1]

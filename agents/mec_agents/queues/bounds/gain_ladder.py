@@ -43,6 +43,12 @@ def sample(family: Family, most: int) -> list[tuple[int, int]]:
     return list(counts.items())
 
 
+def most_rungs(groups: list[Family]) -> int:
+    """About the most solutions that `climb` asks for."""
+    most_added = _ENOUGH[-1][0]
+    return sum(min(len(np.unique(family.snrs)), 2 + most_added) for family in groups)
+
+
 def climb(
     groups: list[Family], solve: Callable[[Family, int], Solution]
 ) -> tuple[list[Solution], list[Solution]]:

@@ -22,6 +22,7 @@ from mec_agents.queues.bounds.device_solver import (
     solve,
 )
 from mec_agents.queues.bounds.gain_ladder import Family
+from mec_agents.queues.bounds.meter import Meter, Progress
 from mec_agents.queues.hardware import Server
 from mec_gym import MecConfig
 from mec_gym.queues import physics
@@ -30,6 +31,10 @@ _MAX_KINDS = 2000
 _SAMPLE = 24  # devices of a kind that stand for the rest in the first search for the price
 _PRICE_TOLERANCE = 1e-4  # The search ends when another price could add less than this share,
 _MAX_PRICES = 16  # or after this many.
+_MOST_KNOWN = 16
+# For the progress that is shown: what one price takes of the time that is left.
+_COARSE_SHARE = 0.03
+_FINE_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,14 @@ class _Trial:
     solutions: list[Solution]
 
 
-def solved(config: MecConfig) -> tuple[Bound, list[Solution]]:
-    """The bound, and each device's solution at its price."""
+_known: dict[MecConfig, tuple[Bound, list[Solution]]] = {}  # the latest results, oldest first
+
+
+def solved(config: MecConfig, *, progress: Progress | None = None) -> tuple[Bound, list[Solution]]:
+    """The bound, and each device's solution at its price.
+
+    `progress` is called as it goes with an estimate of the share done, which rises to 1.
+    """
     if config.dynamics != "conserving":
         raise NoBoundError(
             "no bound for dynamics='printed': it assumes that offloaded work leaves the device; "
@@ -65,7 +76,15 @@ def solved(config: MecConfig) -> tuple[Bound, list[Solution]]:
         raise NoBoundError(
             "no bound with a channel_source or arrival_source: it assumes independent draws"
         )
-    return _solved(dataclasses.replace(config, horizon=1, discount=0.5, per_slot_rates=False))
+    # The bound does not depend on these fields.
+    problem = dataclasses.replace(config, horizon=1, discount=0.5, per_slot_rates=False)
+    result = _known.pop(problem, None) or _search(problem, Meter(progress))
+    _known[problem] = result
+    for oldest in list(_known)[:-_MOST_KNOWN]:
+        _known.pop(oldest, None)
+    if progress is not None:
+        progress(1.0)
+    return result
 
 
 def _families(config: MecConfig) -> list[Family]:
@@ -135,16 +154,18 @@ def _server_cost(server: Server, load: float) -> float:
     return server.queue_weight * load + server.cube * load**3
 
 
-def _first_price(families: list[Family], server: Server) -> float:
+def _first_price(families: list[Family], server: Server, meter: Meter) -> float:
     """The price at which a sample of devices, on coarse grids, send what the server would take."""
     sample = [(f, *part) for f in families for part in gain_ladder.sample(f, _SAMPLE)]
     latest: dict[int, Solution] = {}
 
     @lru_cache
     def demand(price: float) -> float:
+        meter.start_round(_COARSE_SHARE, len(sample))
         for i, (family, position, _) in enumerate(sample):
             with _naming(family, position):
                 latest[i] = estimate(family.kind, family.snrs[position], price, latest.get(i))
+            meter.count_solution()
         return sum(count * latest[i].sent for i, (*_, count) in enumerate(sample))
 
     def excess(price: float) -> float:
@@ -161,11 +182,14 @@ def _first_price(families: list[Family], server: Server) -> float:
     return float(brentq(excess, low, high, xtol=1e-4 * low))
 
 
-def _try(families: list[Family], server: Server, price: float) -> _Trial:
+def _try(families: list[Family], server: Server, price: float, meter: Meter) -> _Trial:
     def solve_one(family: Family, position: int) -> Solution:
         with _naming(family, position):
-            return solve(family.kind, family.snrs[position], price)
+            solution = solve(family.kind, family.snrs[position], price)
+        meter.count_solution()
+        return solution
 
+    meter.start_round(_FINE_SHARE, gain_ladder.most_rungs(families))
     below, above = gain_ladder.climb(families, solve_one)
     load = _supply(server, price)
     rest = _server_cost(server, load) - price * load
@@ -216,14 +240,13 @@ def _head_start(trial: _Trial, server: Server) -> float:
     return devices + _server_cost(server, trial.sent) + trial.price * backlog
 
 
-@lru_cache(maxsize=16)
-def _solved(config: MecConfig) -> tuple[Bound, list[Solution]]:
+def _search(config: MecConfig, meter: Meter) -> tuple[Bound, list[Solution]]:
     families, server = _families(config), hardware.server(config)
     _check_weights(families, server)
     _check_load(families, server)
 
     # Every price gives a valid bound. The best makes the devices send what the server would take.
-    trials = [_try(families, server, _first_price(families, server))]
+    trials = [_try(families, server, _first_price(families, server, meter), meter)]
     while True:
         best, ceiling = max(trials, key=lambda trial: trial.floor), _ceiling(trials, server)
         enough = max(_PRICE_TOLERANCE * best.ceiling, 0.5 * (best.ceiling - best.floor))
@@ -232,7 +255,7 @@ def _solved(config: MecConfig) -> tuple[Bound, list[Solution]]:
         price = _next_price(trials, server)
         if any(price == trial.price for trial in trials):
             break
-        trials.append(_try(families, server, price))
+        trials.append(_try(families, server, price, meter))
     if ceiling == np.inf:
         raise _server_overload(min(trial.sent for trial in trials), server)
     cost = max(best.floor, 0.0)
