@@ -15,7 +15,8 @@ class CellError(Exception):
 
     def __init__(self, cause: str, row: int = -1) -> None:
         super().__init__(cause)
-        self.cause, self.row = cause, row
+        self.cause = cause
+        self.row = row
 
 
 class LineError(Exception):
@@ -23,7 +24,8 @@ class LineError(Exception):
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(cause)
-        self.line, self.cause = line, cause
+        self.line = line
+        self.cause = cause
 
 
 class Memo(dict[bytes, Any]):
@@ -44,11 +46,23 @@ class Memo(dict[bytes, Any]):
         try:
             return np.fromiter(map(self.__getitem__, left), dtype, len(cells))
         except CellError as error:
-            raise CellError(error.cause, int(rows[-1 - sum(1 for _ in left)])) from None
+            unread = sum(1 for _ in left)
+            raise CellError(error.cause, int(rows[-1 - unread])) from None
 
 
 def split(piece: bytes) -> list[bytes]:
     return piece[:-1].split(b"\0")
+
+
+def first_over(text: bytes, separator: bytes, limit: int) -> int | None:
+    """Where the first run of over `limit` bytes between separators starts, if there is one."""
+    start = 0
+    while len(text) - start > limit:
+        last = text.rfind(separator, start, start + limit + 1)
+        if last < 0:
+            return start
+        start = last + 1
+    return None
 
 
 def slices(count: int) -> Iterator[slice]:
@@ -65,16 +79,18 @@ class Column:
 
     def pieces(self) -> Iterator[tuple[slice, bytes]]:
         """Runs of whole cells, each ended by a zero byte, and their rows."""
-        start, row = 1, 0
+        start = 1
+        row = 0
         while start < len(self.text):
             end = self.text.index(b"\0", min(start + _PIECE, len(self.text) - 1)) + 1
             piece = self.text[start:end]
             count = piece.count(b"\0")
             yield slice(row, row + count), piece
-            start, row = end, row + count
+            start = end
+            row += count
 
     def __getitem__(self, row: int) -> str:
-        rows, piece = next(item for item in self.pieces() if row < item[0].stop)
+        rows, piece = next((rows, piece) for rows, piece in self.pieces() if row < rows.stop)
         return split(piece)[row - rows.start].decode()
 
     def row_at(self, position: int) -> int:

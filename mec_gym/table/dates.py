@@ -14,7 +14,9 @@ from mec_gym.table.column import MISSING, CellError, Column, Memo, split
 
 CLOCK, LOCAL, ZONED = range(3)  # no date; a date; a date with a time zone
 _KINDS = 4  # A moment is coded as microseconds * _KINDS + its kind.
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_EPOCH = datetime(1970, 1, 1)
+_MICROSECOND = timedelta(microseconds=1)
+# Each field's limit, and its unit in microseconds.
 _FIELDS = {"H": (24, 3600 * 10**6), "M": (60, 60 * 10**6), "S": (60, 10**6)}
 _ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):([0-5]\d):([0-5]\d)(?:[.,](\d+))?", re.ASCII)
@@ -39,12 +41,15 @@ def _moment(cell: str, time_format: str | None) -> int:
     if time_format:
         moment = datetime.strptime(cell, time_format)
     elif match := _TIME_OF_DAY.fullmatch(cell):
-        seconds = int(match[1]) * 3600 + int(match[2]) * 60 + int(match[3])
-        return (seconds * 10**6 + int((match[4] or "")[:6].ljust(6, "0"))) * _KINDS + CLOCK
+        hour, minute, second, fraction = match.groups("")
+        seconds = int(hour) * 3600 + int(minute) * 60 + int(second)
+        microseconds = int(fraction[:6].ljust(6, "0"))
+        return (seconds * 10**6 + microseconds) * _KINDS + CLOCK
     else:
         if match := _YEAR_FIRST.fullmatch(cell):
-            *fields, second, rest = match.groups("")
-            cell = "{}-{:0>2}-{:0>2}T{:0>2}:{}".format(*fields) + second.replace(".", ":") + rest
+            year, month, day, hour, minute, second, rest = match.groups("")
+            second = second.replace(".", ":")
+            cell = f"{year}-{month:0>2}-{day:0>2}T{hour:0>2}:{minute}{second}{rest}"
         moment = datetime.fromisoformat(re.sub(" ?(UTC|GMT)$", "Z", cell))
     offset = moment.utcoffset()
     since = moment.replace(tzinfo=None) - _EPOCH - (offset or timedelta())
@@ -75,7 +80,8 @@ def _add_up(cells: np.ndarray, match: re.Match[bytes]) -> np.ndarray:
         start, end = match.span(name)
         digits = cells[:, start : min(end, start + 6)]
         limit, unit = _FIELDS.get(name) or (10**6, 10 ** (6 - digits.shape[1]))
-        value = (digits - ord("0")) @ 10 ** np.arange(digits.shape[1], dtype=np.int64)[::-1]
+        place_values = 10 ** np.arange(digits.shape[1], dtype=np.int64)[::-1]
+        value = (digits - ord("0")) @ place_values
         total += np.where(value < limit, value * unit, 0)
         cells[value < limit, start:end] = ord("0")
     return total
@@ -95,8 +101,10 @@ def to_dates(column: Column, time_format: str | None) -> Dates:
                 "give its time_format, such as '%d/%m/%Y %H:%M:%S'"
             ) from None
 
-    memo, seconds = Memo(parse), np.empty(column.rows)
-    first, kind = divmod(int(memo.convert([column[0].encode()], np.int64, range(1))[0]), _KINDS)
+    memo = Memo(parse)
+    seconds = np.empty(column.rows)
+    coded = memo.convert([column[0].encode()], np.int64, range(1))
+    first, kind = divmod(coded.item(), _KINDS)
     pattern = _digits_pattern(time_format)
     for rows, piece in column.pieces():
         try:
@@ -111,6 +119,7 @@ def to_dates(column: Column, time_format: str | None) -> Dates:
 
 
 def _convert(piece: bytes, pattern: re.Pattern[bytes], memo: Memo) -> np.ndarray:
+    """The coded moments of some cells. A cell's shape is its text with 0 for each digit."""
     text = np.frombuffer(piece, np.uint8)
     ends = np.flatnonzero(text == 0)
     shapes = split(piece.translate(_ZEROS))

@@ -33,12 +33,19 @@ def _is_space(text: np.ndarray, at: int, size: int) -> bool:
 @jit
 def _trim(text: np.ndarray, start: int, end: int) -> int:
     """Remove the white space around a cell, in place. Returns its new end."""
-    first, size = start, 1
+    first = start
+    size = 1  # of the character that is tried
     while size <= min(3, end - first):
-        first, size = (first + size, 1) if _is_space(text, first, size) else (first, size + 1)
+        if _is_space(text, first, size):
+            first += size
+            size = 0
+        size += 1
     size = 1
     while size <= min(3, end - first):
-        end, size = (end - size, 1) if _is_space(text, end - size, size) else (end, size + 1)
+        if _is_space(text, end - size, size):
+            end -= size
+            size = 0
+        size += 1
     for i in range(end - first):
         text[start + i] = text[first + i]
     return start + end - first
@@ -62,18 +69,24 @@ def _scan(
 
     Returns the first bad row's line and its number of cells, or zeros.
     """
-    size, spaced = len(data), delimiter == _SPACE
+    size = len(data)
+    spaced = delimiter == _SPACE
     other = _TAB if spaced else delimiter
     row = np.empty(size + 1, np.uint8)  # the row's cells, each ended by a zero
     starts = np.zeros(width + 1, np.int64)
     while at < size:
-        first_line, cells, filled, end, swallowed = line, 0, 0, 0, 0
+        first_line = line
+        cells = 0
+        filled = 0  # cells up to the last that is not empty
+        swallowed = 0  # the most delimiters within one pair of quotation marks
+        end = 0  # of what `row` holds
         while True:
             while at < size and (data[at] == _SPACE or (spaced and data[at] == _TAB)):
                 at += 1
             start = end
             if at < size and data[at] == _QUOTE:
-                at, inside = at + 1, 0
+                at += 1
+                inside = 0
                 while at < size:
                     if data[at] == _QUOTE:
                         if at + 1 == size or data[at + 1] != _QUOTE:
@@ -82,15 +95,18 @@ def _scan(
                     line += data[at] == _NEWLINE and at + 1 < size
                     inside += data[at] == delimiter
                     row[end] = data[at]
-                    at, end = at + 1, end + 1
+                    at += 1
+                    end += 1
                 if at == size and line > first_line:
                     return first_line, _OPEN_QUOTE
-                at, swallowed = at + 1, max(swallowed, inside)
+                at += 1
+                swallowed = max(swallowed, inside)
             while at < size and data[at] != delimiter and data[at] != other:
                 if data[at] == _NEWLINE:
                     break
                 row[end] = data[at]
-                at, end = at + 1, end + 1
+                at += 1
+                end += 1
             if end > start and not (_SPACE < row[start] < 128 and _SPACE < row[end - 1] < 128):
                 end = _trim(row, start, end)
             last = at >= size or data[at] == _NEWLINE
@@ -127,7 +143,9 @@ def _scan(
                 continue
         is_row[first_line >> 3] |= 128 >> (first_line & 7)
         for i in range(len(wanted)):
-            start, end, cursor = starts[wanted[i]], starts[wanted[i] + 1], cursors[i]
+            start = starts[wanted[i]]
+            end = starts[wanted[i] + 1]
+            cursor = cursors[i]
             if len(out):
                 for j in range(end - start):
                     out[cursor + j] = row[start + j]
@@ -141,7 +159,7 @@ def split_rows(
     """The columns at the places `wanted`, and a bit for each line that starts a row."""
     is_row = np.zeros(data.count(b"\n") // 8 + 2, np.uint8)
     width = len(header.cells)
-    repeated = "".join(f"{cell}\0" for cell in header.cells).encode() * header.named
+    repeated = "".join(f"{cell}\0" for cell in header.cells).encode() if header.named else b""
 
     def scan(cursors: np.ndarray, out: np.ndarray) -> np.ndarray:
         line, cells = _scan(
@@ -160,16 +178,18 @@ def split_rows(
         if cells == _OPEN_QUOTE:
             raise LineError(line, "a quotation mark opens and swallows the rows below")
         if line:
-            hint = "; with decimal commas, separate the columns by ';'" * (
-                cells > width and header.delimiter == ","
-            )
             above = "header" if header.named else "first row"
-            raise LineError(line, f"{cells} cells, but the {above} has {width}{hint}")
+            cause = f"{cells} cells, but the {above} has {width}"
+            if cells > width and header.delimiter == ",":
+                cause += "; with decimal commas, separate the columns by ';'"
+            raise LineError(line, cause)
         return cursors
 
     sizes = np.full(len(wanted), len(data) + 2, np.int64)
     if len(wanted) > _FEW:
         sizes = scan(np.ones(len(wanted), np.int64), np.zeros(0, np.uint8))
-    starts, out = sizes.cumsum() - sizes, np.zeros(sizes.sum(), np.uint8)
+    starts = sizes.cumsum() - sizes
+    out = np.zeros(sizes.sum(), np.uint8)
     ends = scan(starts + 1, out)
-    return [Column(out[a:b].tobytes()) for a, b in zip(starts, ends, strict=True)], is_row
+    columns = [Column(out[start:end].tobytes()) for start, end in zip(starts, ends, strict=True)]
+    return columns, is_row

@@ -8,12 +8,16 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from mec_gym.table.column import MISSING, LineError
 from mec_gym.util import checks
 
 NO_HEADER = "the file has no header; give its columns by number, counting from 1"
-_HEADER_LINES = 100  # The header is looked for among this many.
+_HEADER_LINES = 100  # The header is looked for among this many,
+_HEADER_BYTES = 2**20  # or fewer if they are long.
+_HEADER_WIDTH = 100_000  # bytes that are read of each
+_VALUE_WIDTH = 100  # characters of a cell that show whether it is a value
 # A lone column goes with the first, which leaves a decimal comma in one piece.
 _DELIMITERS = ";\t,|"
 _NUMBER = r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"
@@ -31,6 +35,14 @@ class Header:
     named: bool = True
 
 
+class _Split(NamedTuple):
+    """The first lines under one delimiter."""
+
+    rows: list[Header]
+    width: int  # the most usual among the rows of values
+    score: int
+
+
 def plain(name: str) -> str:
     """A column's name without its letter case, spaces and underscores."""
     return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
@@ -42,28 +54,40 @@ def loose(name: str) -> str:
 
 
 def _lines(data: bytes, delimiter: str, count: int = _HEADER_LINES) -> Iterator[Header]:
-    offset = 0
+    offset = seen = 0
     for line, content in enumerate(itertools.islice(io.BytesIO(data), count), 1):
-        text = content[:100_000].decode(errors="ignore").rstrip("\n")
+        text = content[:_HEADER_WIDTH].decode(errors="ignore").rstrip("\n")
         if delimiter == " ":
             text = text.replace("\t", " ").strip()
         row = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
         if any(cells := [cell.strip() for cell in row]):
             yield Header(cells, delimiter, line, offset)
         offset += len(content)
+        seen += len(text)
+        if seen > _HEADER_BYTES:
+            return
 
 
 def _as_header(row: Header) -> Header:
-    cells = row.cells[row.delimiter == " " and row.cells[0] in ("#", "%") :]
-    width = max((i + 1 for i, cell in enumerate(cells) if plain(cell)), default=0)
+    """Without a comment's mark in front, or empty cells at the end."""
+    cells = row.cells
+    if row.delimiter == " " and cells[0] in ("#", "%"):
+        cells = cells[1:]
+    width = len(cells)
+    while width and not plain(cells[width - 1]):
+        width -= 1
     return replace(row, cells=cells[:width])
+
+
+def _is_value(cell: str) -> bool:
+    return _VALUE.fullmatch(cell[:_VALUE_WIDTH]) is not None
 
 
 def _is_data(row: Header) -> bool:
     if re.match("[#%]( |$)", row.cells[0]):
         return False
     words = " ".join(row.cells).split()  # A row with the wrong delimiter is not a title.
-    return any(map(_VALUE.fullmatch, row.cells)) or all(map(_VALUE.fullmatch, words))
+    return any(map(_is_value, row.cells)) or all(map(_is_value, words))
 
 
 def by_names(data: bytes, names: Sequence[str], optional: Sequence[str]) -> Header | None:
@@ -76,54 +100,64 @@ def by_names(data: bytes, names: Sequence[str], optional: Sequence[str]) -> Head
         for row, below in itertools.pairwise(spaced)
         if len(_as_header(row).cells) == len(below.cells) and _is_data(below)
     ]
-    found = []
+    found: dict[tuple[int, ...], Header] = {}
     forms: list[tuple[list[Header], Callable[[str], str]]] = [
         (marked, plain),
         (marked, loose),
         (fitting, loose),
     ]
     for rank, (rows, form) in enumerate(forms):
-        needed, liked = set(map(form, names)), set(map(form, optional))
+        needed = set(map(form, names))
+        liked = set(map(form, optional))
         for row in rows:
             cells = set(map(form, row.cells))
             if needed <= cells and (needed or liked & cells):
                 # The widest wins, in case a title is just a column's name.
-                widest = -sum(map(bool, row.cells))
-                found.append(((-len(liked & cells), rank, widest, row.line), row))
-    return _as_header(min(found, key=lambda item: item[0])[1]) if found else None
+                width = sum(1 for cell in row.cells if cell)
+                merit = (len(liked & cells), -rank, width, -row.line)
+                found.setdefault(merit, row)
+    return _as_header(found[max(found)]) if found else None
+
+
+def _best_split(data: bytes, decimal: str | None) -> _Split | None:
+    """By the delimiter that gives the most rows of values. Of equals, the first wins."""
+    best: _Split | None = None
+    for delimiter in ";\t| ,":
+        rows = list(_lines(data, delimiter, 2 * _HEADER_LINES))
+        counted = [row for row in rows if _is_data(row)]
+        if delimiter == " " and best and best.width > 1:  # A title such as "Drive 5" is no reason.
+            counted = [row for row in counted if _is_value(row.cells[0])]
+        if not counted:
+            continue
+        widths = Counter(len(row.cells) for row in counted)
+        count, width = max((count, width) for width, count in widths.items())
+        if delimiter == " " and not all(_spaces_divide(r) for r in rows[-3:] if _is_data(r)):
+            continue
+        may_be_decimals = delimiter == "," and width == 2 and best and best.width == 1
+        if may_be_decimals and (decimal == "," or _has_one_heading(rows)):
+            continue  # "1,5" is one number.
+        score = 2 * count if width > 1 else count
+        if best is None or score > best.score:
+            best = _Split(rows, width, score)
+    return best
+
+
+def _has_one_heading(rows: list[Header]) -> bool:
+    return not _is_data(rows[0]) and all(len(row.cells) == 1 or _is_data(row) for row in rows)
 
 
 def by_shape(data: bytes, decimal: str | None) -> Header | None:
-    """Split where that gives the most rows of values. The header is the words above them."""
-    best: tuple[tuple[int, int], list[Header], int] | None = None
-    for rank, delimiter in enumerate(";\t| ,"):
-        rows = list(_lines(data, delimiter, 2 * _HEADER_LINES))
-        counted = list(filter(_is_data, rows))
-        if delimiter == " " and best and best[2] > 1:  # A title such as "Drive 5" is no reason.
-            counted = [row for row in counted if _VALUE.fullmatch(row.cells[0])]
-        if not (widths := Counter(len(row.cells) for row in counted)):
-            continue
-        width, count = max(widths.items(), key=lambda item: item[::-1])
-        if delimiter == " " and not all(_spaces_divide(r) for r in rows[-3:] if _is_data(r)):
-            continue
-        # "1,5" is one number if the decimal mark, or a header of one word, says so.
-        lone = decimal == "," or (len(rows[0].cells) == 1 and not _is_data(rows[0]))
-        if delimiter == "," and width == 2 and lone and best and best[2] == 1:
-            above = [row for row in rows if not _is_data(row)]
-            if decimal == "," or all(len(row.cells) == 1 for row in above):
-                continue
-        score = (count * (1 + (width > 1)), -rank)
-        if best is None or score > best[0]:
-            best = score, rows, width
-    if best is None:
+    """The header is the words above the rows of values."""
+    split = _best_split(data, decimal)
+    if split is None:
         return None
-    _, rows, width = best
-    rows = [row for row in rows if len(row.cells) > 1 or width == 1 or _is_data(row)]
+    width = split.width
+    rows = [row for row in split.rows if len(row.cells) > 1 or width == 1 or _is_data(row)]
     # A title may have a number in it, but a row of the full width with one is never passed over.
     first = next(
         i
         for i, row in enumerate(rows)
-        if _is_data(row) and (len(row.cells) >= width or _VALUE.match(row.cells[0]))
+        if _is_data(row) and (len(row.cells) >= width or _VALUE.match(row.cells[0][:_VALUE_WIDTH]))
     )
     filled = len(_as_header(rows[first]).cells)
     while first and any(cell.lower() in MISSING for cell in rows[first - 1].cells if cell):

@@ -13,6 +13,8 @@ from mec_gym.table.column import Column, LineError
 from mec_gym.table.header import Header
 
 _KEY_LINES = 1000  # The keys are collected from this many.
+_KEY_DEPTH = 8  # An object that lies deeper is one cell.
+_NAMES_LIMIT = 1_000_000  # characters, in the names of all columns together
 _EMPTY = re.compile(rb"^[ \t]*(\n|#|//)|^[ \t]+\Z", re.MULTILINE)  # or a comment
 # Numbers stay text, so that they are read and checked as a CSV file's are.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
@@ -36,13 +38,15 @@ def _object(content: bytes, line: int) -> dict[str, Any]:
 
 def _batches(data: bytes) -> Iterator[tuple[np.ndarray, list[dict[str, Any]]]]:
     """The objects of the lines that are not empty, and those lines' numbers."""
-    file, first = io.BytesIO(data), 1
+    file = io.BytesIO(data)
+    first = 1
     while lines := file.readlines(2**16):
         numbers = np.arange(first, first + len(lines), dtype=np.int64)
         first += len(lines)
         if _EMPTY.search(b"".join(lines)):
             filled = [not _EMPTY.match(line) for line in lines]
-            numbers, lines = numbers[filled], list(itertools.compress(lines, filled))
+            numbers = numbers[filled]
+            lines = list(itertools.compress(lines, filled))
         try:  # One call for many lines is several times as fast.
             objects = _decode(f"[{b','.join(lines).decode()}]")
         except (ValueError, RecursionError):
@@ -54,18 +58,45 @@ def _batches(data: bytes) -> Iterator[tuple[np.ndarray, list[dict[str, Any]]]]:
 
 def _paths(value: dict[str, Any], above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
     for key, item in value.items():
-        if isinstance(item, dict) and len(above) < 8:
+        if isinstance(item, dict) and len(above) < _KEY_DEPTH:
             yield from _paths(item, (*above, key))
         else:
             yield (*above, key)
 
 
+def _all_paths(data: bytes) -> list[tuple[str, ...]]:
+    """The keys of the first objects, in the order in which they appear."""
+    numbered = (pair for batch in _batches(data) for pair in zip(*batch, strict=True))
+    paths: dict[tuple[str, ...], None] = {}
+    characters = 0
+    for line, value in itertools.islice(numbered, _KEY_LINES):
+        for path in _paths(value):
+            if path not in paths:
+                paths[path] = None
+                characters += len(".".join(path))
+            if characters > _NAMES_LIMIT:
+                raise LineError(
+                    int(line),
+                    f"the keys so far are over the limit of {_NAMES_LIMIT:,} characters in all; "
+                    "give each row a line of its own, with the same few keys",
+                )
+    return list(paths)
+
+
+def _cells(objects: list[Any], path: tuple[str, ...]) -> list[str]:
+    cells = objects
+    for key in path:
+        cells = [cell.get(key) if type(cell) is dict else None for cell in cells]
+    if set(map(type, cells)) != {str}:
+        cells = ["" if cell is None else str(cell) for cell in cells]
+    return list(map(str.strip, cells))
+
+
 class JsonLines:
     def __init__(self, data: bytes) -> None:
-        objects = itertools.chain.from_iterable(batch for _, batch in _batches(data))
-        paths = (path for item in itertools.islice(objects, _KEY_LINES) for path in _paths(item))
-        self._paths = list(dict.fromkeys(paths))
-        self.header = Header([".".join(path) for path in self._paths], "", 1, 0)
+        self._paths = _all_paths(data)
+        names = [".".join(path) for path in self._paths]
+        self.header = Header(names, delimiter="", line=1, offset=0)
 
     def split_rows(self, data: bytes, wanted: Sequence[int]) -> tuple[list[Column], np.ndarray]:
         """The columns at the places `wanted`, and a bit for each line that is a row."""
@@ -74,12 +105,8 @@ class JsonLines:
         for lines, objects in _batches(data):
             is_row[lines] = True
             for text, place in zip(texts, wanted, strict=True):
-                cells: list[Any] = objects
-                for key in self._paths[place]:
-                    cells = [cell.get(key) if type(cell) is dict else None for cell in cells]
-                if set(map(type, cells)) != {str}:
-                    cells = ["" if cell is None else str(cell) for cell in cells]
-                joined = "\0".join(["", *map(str.strip, cells)])
+                cells = _cells(objects, self._paths[place])
+                joined = "\0".join(["", *cells])
                 if joined.count("\0") != len(cells):
                     row = next(i for i, cell in enumerate(cells) if "\0" in cell)
                     raise LineError(int(lines[row]), "a zero character; remove it")

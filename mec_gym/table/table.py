@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from mec_gym.table import delimited, header, json_lines
-from mec_gym.table.column import CellError, Column, LineError, slices, split
+from mec_gym.table.column import CellError, Column, LineError, first_over, slices, split
 from mec_gym.table.dates import Dates, to_dates
 from mec_gym.table.numerals import to_numbers
 from mec_gym.util import checks
 from mec_gym.util.files import read_utf8
 
 SIZE_LIMIT = 64 * 2**20
+LINE_LIMIT = 8 * 2**20  # A line of JSON takes up to 30 times its size as objects.
+CELL_LIMIT = 10_000  # bytes, in a column that is read
 Name = str | int  # a column's name, or its number from 1
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
@@ -26,6 +28,15 @@ def check_name(name: Any) -> Name:
     if not isinstance(name, str) and int(name) < 1:
         raise ValueError(f"columns are numbered from 1, got {name}")
     return name if isinstance(name, str) else int(name)
+
+
+def _check_lines(data: bytes) -> None:
+    if (start := first_over(data, b"\n", LINE_LIMIT)) is not None:
+        raise LineError(
+            data.count(b"\n", 0, start) + 1,
+            f"the line is over the limit of {LINE_LIMIT // 2**20} MiB; give each row, or each "
+            "JSON object, a line of its own",
+        )
 
 
 class Table:
@@ -46,14 +57,16 @@ class Table:
         names = [check_name(name) for name in names]
         if not isinstance(encoding, str | None):
             raise ValueError(f"encoding must be text, got {checks.brief(encoding)}")
-        self.path, self.rows = path, 0
-        self._decimal = (
-            decimal if decimal is None else checks.choice("decimal", decimal, (".", ","))
-        )
+        self.path = path
+        self.rows = 0
+        if decimal is not None:
+            checks.choice("decimal", decimal, (".", ","))
+        self._decimal = decimal
         self._data, self.guessed_code_page = read_utf8(path, SIZE_LIMIT, encoding)
         self._columns: dict[int, Column] = {}
         self._is_row = np.zeros(0, np.uint8)  # a bit for each line
         with self._naming_faults():
+            _check_lines(self._data)
             is_json = json_lines.is_json(self._data)
             self._json = json_lines.JsonLines(self._data) if is_json else None
             self._header = self._json.header if self._json else self._find_header(names, optional)
@@ -123,6 +136,9 @@ class Table:
             raise self.line_error(header.NO_HEADER)
         raise self.line_error(header.unknown_column(self._header, name).cause)
 
+    def _column(self, name: Name) -> Column:
+        return self._columns[self._place(name)]
+
     def heading(self, name: Name) -> str:
         """A column's name as the file has it; empty if it has none."""
         return self.header[self._place(name)] if self.header else ""
@@ -135,15 +151,21 @@ class Table:
     def load(self, names: Iterable[Name]) -> None:
         """Split the rows, keep these columns, and let go of the rest."""
         places = sorted({self._place(name) for name in names})
-        data, self._data = self._data, b""
+        data = self._data
+        self._data = b""
         with self._naming_faults():
             if self._json:
                 columns, self._is_row = self._json.split_rows(data, places)
             else:
                 columns, self._is_row = delimited.split_rows(data, self._header, places)
-        self._columns, self.rows = dict(zip(places, columns, strict=True)), columns[0].rows
+        self._columns = dict(zip(places, columns, strict=True))
+        self.rows = columns[0].rows
         if not self.rows:
             raise self.line_error("there are no rows below the header")
+        for place, column in self._columns.items():
+            if (start := first_over(column.text, b"\0", CELL_LIMIT)) is not None:
+                cause = f"is over the limit of {CELL_LIMIT:,} bytes for a cell; shorten it"
+                raise self.error(column.row_at(start - 1), place + 1, cause)
 
     def keep(self, mask: np.ndarray) -> None:
         """Leave out the rows where `mask` is false."""
@@ -153,7 +175,8 @@ class Table:
             self._columns[place] = column.keep(mask)
         bits = np.unpackbits(self._is_row).view(np.bool_)
         bits[bits.copy()] = mask
-        self._is_row, self.rows = np.packbits(bits), int(np.count_nonzero(mask))
+        self._is_row = np.packbits(bits)
+        self.rows = int(np.count_nonzero(mask))
 
     def release(self, but: Iterable[Name]) -> None:
         """Free the text of the other columns."""
@@ -175,34 +198,38 @@ class Table:
         cell = checks.brief(self.cell(row, name))
         return self.line_error(f"{cell} in column {self.title(name)} {cause}", self.line(row))
 
+    def warning(self, row: int, name: Name, cause: str) -> str:
+        return str(self.error(row, name, cause))
+
     def cell(self, row: int, name: Name) -> str:
-        return self._columns[self._place(name)][row]
+        return self._column(name)[row]
 
     def cells(self, name: Name) -> list[str]:
         """For a short file."""
-        return [cell.decode() for cell in split(self._columns[self._place(name)].text[1:])]
+        return [cell.decode() for cell in split(self._column(name).text[1:])]
 
     def first_values(self, name: Name) -> list[str]:
         """A few distinct cells from the top, as examples."""
-        cells = split(next(self._columns[self._place(name)].pieces())[1])
-        return [cell.decode() for cell in list(dict.fromkeys(cells))[:3]]
+        _, piece = next(self._column(name).pieces())
+        distinct = list(dict.fromkeys(split(piece)))
+        return [cell.decode() for cell in distinct[:3]]
 
     def is_constant(self, name: Name) -> bool:
         first = self.cell(0, name).encode() + b"\0"
-        pieces = self._columns[self._place(name)].pieces()
+        pieces = self._column(name).pieces()
         return all(piece == first * (rows.stop - rows.start) for rows, piece in pieces)
 
     def map(self, name: Name, function: Callable[[str], Any], dtype: type) -> np.ndarray:
         """`function` of each cell. It may raise `CellError`. Repeats are remembered."""
         with self._naming_faults(name):
-            return self._columns[self._place(name)].map(function, dtype)
+            return self._column(name).map(function, dtype)
 
     def numbers(self, name: Name, missing: Collection[str] = ()) -> np.ndarray:
         """A column as floats, with NaN where a value is missing or one of the words `missing`."""
         european = self._header.delimiter == ";"
         with self._naming_faults(name):
-            return to_numbers(self._columns[self._place(name)], self._decimal, european, missing)
+            return to_numbers(self._column(name), self._decimal, european, missing)
 
     def dates(self, name: Name, time_format: str | None) -> Dates:
         with self._naming_faults(name):
-            return to_dates(self._columns[self._place(name)], time_format)
+            return to_dates(self._column(name), time_format)

@@ -212,3 +212,30 @@ def test_a_double_byte_code_page_is_not_taken_for_damaged_utf8(path):
     assert read_utf8(path, 99) == (data.decode("cp1252").encode(), True)
     path.write_bytes("ééé a".encode() + b"\xe9b")
     assert read_utf8(path, 99) == ("ééé a\ufffdb".encode(), True)
+
+
+@pytest.mark.parametrize("row", ['{"a": [@1]}', "@1"])
+def test_a_line_has_a_limit(path, monkeypatch, row):
+    monkeypatch.setattr("mec_gym.util.files._PIECE", 2**20)
+    with pytest.raises(ValueError, match="line 3: the line is over the limit of 8 MiB"):
+        load(path, '{"a": 1}\n\n' + row.replace("@", "1," * 2**22), "a")
+
+
+@pytest.mark.parametrize("text", ["a,b\n1,2\n3,@\n", '{"a": 1, "b": 2}\n\n{"a": 3, "b": "@"}'])
+def test_a_cell_has_a_limit_if_its_column_is_read(path, text):
+    assert load(path, text.replace("@", "x" * 10_000), "b").cell(1, "b") == "x" * 10_000
+    assert load(path, text.replace("@", "x" * 10_001), "a").cells("a") == ["1", "3"]
+    with pytest.raises(ValueError, match="line 3: 'xx.* in column 'b' is over the limit of 10,000"):
+        load(path, text.replace("@", "x" * 10_001), "b")
+
+
+def test_the_keys_of_json_have_a_limit(path):
+    inner = ", ".join(f'"{number}": 0' for number in range(200))
+    with pytest.raises(ValueError, match="line 2: the keys so far are over the limit"):
+        load(path, f'{{"a": 1}}\n{{"{"k" * 9000}": {{{inner}}}}}\n', "a")
+
+
+@pytest.mark.parametrize("depth", [*range(850, 1000, 7), 50_000])
+def test_deeply_nested_json(path, depth):
+    with pytest.raises(ValueError, match="line 1: .*(nested too deeply|not a plain number)"):
+        load(path, '{"a": ' + "[" * depth + "]" * depth + "}", "a").numbers("a")
