@@ -1,9 +1,8 @@
 """The built-in random sources: correlated fading, and bursts of arrivals."""
 
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,30 +12,51 @@ from mec_gym.util import checks, streams
 from mec_gym.util.jit import bare, jit
 
 _index: Any = np.uint64  # Numba checks signed indices for wrap-around.
-_latest: dict[str, tuple[weakref.ref[Config], np.ndarray]] = {}
+
+
+class _MeanGain(NamedTuple):
+    config: weakref.ref[Config]
+    values: np.ndarray
+
+
+class _Spells(NamedTuple):
+    quiet_prob: np.ndarray  # each device's, of an arrival in a slot
+    ratio: float
+    burst_share: float  # of all steps
+    enter: float  # the probability that a burst starts in a step
+    leave: float  # and that one ends
+
+
+_latest: _MeanGain | None = None
 
 
 @jit
 def _fade(
     noise: np.ndarray, last: np.ndarray, correlation: float, mean: np.ndarray, gains: np.ndarray
 ) -> None:
-    """Fill `gains` (blocks, links). `noise` and the amplitudes `last` have two parts for each."""
-    fresh, at = np.sqrt(1 - correlation**2), _index(0)
-    for block in range(len(gains)):
+    """Fill `gains` (steps, links). `noise` and the amplitudes `last` have two parts for each."""
+    fresh = np.sqrt(1 - correlation**2)
+    at = _index(0)
+    for step in range(len(gains)):
         link = _index(0)
         while link < _index(len(mean)):  # Mostly too short to gain from SIMD.
-            real, imaginary = link + link, link + link + _index(1)
-            x = last[real] = correlation * last[real] + fresh * noise[at]
-            y = last[imaginary] = correlation * last[imaginary] + fresh * noise[at + _index(1)]
-            gains[block, link] = limited(mean[link] * ((x * x + y * y) / 2))
-            link, at = link + _index(1), at + _index(2)
+            real = link + link
+            imaginary = real + _index(1)
+            x = correlation * last[real] + fresh * noise[at]
+            y = correlation * last[imaginary] + fresh * noise[at + _index(1)]
+            last[real] = x
+            last[imaginary] = y
+            gains[step, link] = limited(mean[link] * ((x * x + y * y) / 2))
+            link += _index(1)
+            at += _index(2)
 
 
 @jit
 def _fill_fading(chunks: Chunks, correlation: float, mean: np.ndarray) -> None:
     noise = np.empty(2 * chunks.ahead[0].size)
     for i, env in enumerate(chunks.envs):
-        stream, last = chunks.streams[env], chunks.memory[env]
+        stream = chunks.streams[env]
+        last = chunks.memory[env]
         gains = chunks.ahead[env, : chunks.counts[i]]
         if chunks.starts[i] == 0:
             streams.normals(stream, last)
@@ -44,19 +64,20 @@ def _fill_fading(chunks: Chunks, correlation: float, mean: np.ndarray) -> None:
         _fade(noise, last, correlation, mean, gains)
 
 
-def _derived(config: Config, name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
-    """`make()`, worked out once for all episodes that follow each other on a configuration."""
-    known = _latest.get(name)
-    if known is None or known[0]() is not config:
-        known = _latest[name] = weakref.ref(config), make()
-    return known[1]
+def _mean_gain(config: Config) -> np.ndarray:
+    """Flat, and worked out once for all episodes that follow each other on a configuration."""
+    global _latest
+    known = _latest
+    if known is None or known.config() is not config:
+        known = _latest = _MeanGain(weakref.ref(config), config.mean_gain().ravel())
+    return known.values
 
 
 @dataclass(frozen=True)
 class GaussMarkovFading(Compiled):
-    """Rayleigh fading whose complex amplitude has this `correlation` from block to block.
+    """Rayleigh fading whose complex amplitude has this `correlation` from step to step.
 
-    Each gain is still exponential around the device's mean. The gains of blocks j apart have the
+    Each gain is still exponential around the device's mean. The gains of steps j apart have the
     correlation ``correlation ** (2 * j)``.
     """
 
@@ -69,34 +90,27 @@ class GaussMarkovFading(Compiled):
     def draw(
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
-        mean = _derived(config, "mean gain", config.mean_gain).ravel()
+        mean = _mean_gain(config)
         last = rng.standard_normal(2 * mean.size) if memory is None else memory.copy()
         gains = np.empty((count, mean.size))
         _fade(rng.standard_normal(2 * gains.size), last, self.correlation, mean, gains)
         return gains.reshape(count, *config.gain_shape), last
 
     def fill(self, config: Config, chunks: Chunks) -> None:
-        mean = _derived(config, "mean gain", config.mean_gain).ravel()
-        _fill_fading(chunks, self.correlation, mean)
+        _fill_fading(chunks, self.correlation, _mean_gain(config))
 
 
 @jit
-def _spells(
-    draws: np.ndarray,
-    bursting: np.ndarray,
-    quiet: np.ndarray,
-    ratio: float,
-    enter: float,
-    leave: float,
-) -> None:
-    """Turn uniform `draws` (blocks, K) into arrival probabilities. `bursting` follows them."""
-    for k in range(len(quiet)):
-        own, chances = bursting[k] > 0, (quiet[k], quiet[k] * ratio)
-        for block in range(len(draws)):
-            switch = draws[block, k]
-            own = (own & (switch >= leave)) | (~own & (switch < enter))
-            draws[block, k] = chances[np.uint8(own)]
-        bursting[k] = own
+def _switch(draws: np.ndarray, bursting: np.ndarray, spells: _Spells) -> None:
+    """Turn uniform `draws` (steps, K) into arrival probabilities. `bursting` follows them."""
+    for k, quiet in enumerate(spells.quiet_prob):
+        in_burst = bursting[k] > 0
+        chances = (quiet, quiet * spells.ratio)
+        for step in range(len(draws)):  # It has no branch, since these could not be predicted.
+            draw = draws[step, k]
+            in_burst = (in_burst & (draw >= spells.leave)) | (~in_burst & (draw < spells.enter))
+            draws[step, k] = chances[np.uint8(in_burst)]
+        bursting[k] = in_burst
 
 
 @bare
@@ -109,31 +123,34 @@ def _arrive(draws: np.ndarray, chances: np.ndarray, slots: int, out: np.ndarray)
 
 
 @jit
-def _fill_bursts(
-    chunks: Chunks, quiet: np.ndarray, share: float, ratio: float, enter: float, leave: float
-) -> None:
+def _fill_bursts(chunks: Chunks, spells: _Spells) -> None:
+    devices = len(spells.quiet_prob)
     scratch = np.empty(2 * chunks.ahead[0].size)
     for i, env in enumerate(chunks.envs):
-        stream, bursting = chunks.streams[env], chunks.memory[env, : len(quiet)]
+        stream = chunks.streams[env]
+        bursting = chunks.memory[env, :devices]
         if chunks.starts[i] == 0:
             streams.uniforms(stream, bursting)
-            for k in range(len(quiet)):
-                bursting[k] = bursting[k] < share
-        out, count = chunks.ahead[env, : chunks.counts[i]].ravel(), chunks.counts[i] * len(quiet)
+            for k in range(devices):
+                bursting[k] = bursting[k] < spells.burst_share
+        out = chunks.ahead[env, : chunks.counts[i]].ravel()
+        count = chunks.counts[i] * devices
         streams.uniforms(stream, scratch[: count + len(out)])
-        _spells(scratch[:count].reshape(-1, len(quiet)), bursting, quiet, ratio, enter, leave)
+        chances = scratch[:count]
+        draws = scratch[count:]
+        _switch(chances.reshape(-1, devices), bursting, spells)
         if len(out) == count * USUAL_SLOTS:  # With a constant, this becomes SIMD code.
-            _arrive(scratch[count:], scratch[:count], USUAL_SLOTS, out)
+            _arrive(draws, chances, USUAL_SLOTS, out)
         else:
-            _arrive(scratch[count:], scratch[:count], len(out) // count, out)
+            _arrive(draws, chances, len(out) // count, out)
 
 
 @dataclass(frozen=True)
 class BurstyArrivals(Compiled):
-    """Each device switches, between blocks, from quiet spells to bursts and back.
+    """Each device switches, between steps, from quiet spells to bursts and back.
 
-    Their lengths are geometric, with means `quiet_blocks` and `burst_blocks`. A burst's arrival
-    probability is `ratio` times a quiet spell's, and the long-run mean stays `arrival_prob`.
+    Their lengths are geometric, with means of `quiet_blocks` and `burst_blocks` steps. A burst's
+    arrival probability is `ratio` times a quiet spell's, and the overall mean stays `arrival_prob`.
     """
 
     ratio: float = 4.0
@@ -145,19 +162,18 @@ class BurstyArrivals(Compiled):
         for name, value in vars(self).items():
             vars(self)[name] = checks.number(name, value, 1.0, 1e12)
 
-    @property
-    def _burst_share(self) -> float:
-        return self.burst_blocks / (self.burst_blocks + self.quiet_blocks)
-
-    @property
-    def _rates(self) -> tuple[float, float, float]:
-        return self.ratio, 1 / self.quiet_blocks, 1 / self.burst_blocks
-
-    def _quiet_prob(self, config: Config) -> np.ndarray:
-        return config.per_device("arrival_prob") / (1 + (self.ratio - 1) * self._burst_share)
+    def _spells(self, config: Config) -> _Spells:
+        burst_share = self.burst_blocks / (self.burst_blocks + self.quiet_blocks)
+        return _Spells(
+            quiet_prob=config.per_device("arrival_prob") / (1 + (self.ratio - 1) * burst_share),
+            ratio=self.ratio,
+            burst_share=burst_share,
+            enter=1 / self.quiet_blocks,
+            leave=1 / self.burst_blocks,
+        )
 
     def check(self, config: Config) -> None:
-        peak = self.ratio * self._quiet_prob(config).max()
+        peak = self.ratio * self._spells(config).quiet_prob.max()
         if peak > 1 + 1e-12:
             raise ValueError(
                 f"ratio={self.ratio:g} gives bursts an arrival probability of {peak:.3g}, above 1; "
@@ -167,11 +183,16 @@ class BurstyArrivals(Compiled):
     def draw(
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
-        shape = (count, config.num_devices)
-        quiet, last = memory or (self._quiet_prob(config), rng.random(shape[1]) < self._burst_share)
-        chances, bursting = rng.random(shape), last.astype(float)
-        _spells(chances, bursting, quiet, *self._rates)
-        return rng.random((*shape, config.slots_per_block)) < chances[..., None], (quiet, bursting)
+        spells = self._spells(config)
+        if memory is None:
+            last = rng.random(config.num_devices) < spells.burst_share
+        else:  # It is a pair, as in the episodes that earlier versions pickled.
+            _, last = memory
+        bursting = last.astype(float)
+        chances = rng.random((count, config.num_devices))
+        _switch(chances, bursting, spells)
+        draws = rng.random((count, config.num_devices, config.slots_per_block))
+        return draws < chances[..., None], (spells.quiet_prob, bursting)
 
     def fill(self, config: Config, chunks: Chunks) -> None:
-        _fill_bursts(chunks, self._quiet_prob(config), self._burst_share, *self._rates)
+        _fill_bursts(chunks, self._spells(config))

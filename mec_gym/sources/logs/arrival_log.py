@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from mec_gym.sources.logs import names
 from mec_gym.sources.logs.devices import Devices, examples, file_labels, read_devices, seats
-from mec_gym.sources.logs.log import MAX_SECONDS, Log, Reading
+from mec_gym.sources.logs.log import MAX_SECONDS, MAX_SUSPECTS, Log, Reading
 from mec_gym.sources.logs.times import CLOCK_TIMES, DAY, Times, in_order, read_times
 from mec_gym.table.column import slices
 from mec_gym.table.table import Name, Table, check_name
@@ -29,12 +30,13 @@ class _Rows:
     labels: list[str] | None
 
     def parts(self) -> list[slice]:
-        ends = self.sizes.cumsum()
-        return list(map(slice, (ends - self.sizes).tolist(), ends.tolist()))
+        edges = [0, *self.sizes.cumsum().tolist()]
+        return [slice(start, end) for start, end in pairwise(edges)]
 
     def sort(self) -> None:
         for part in self.parts():
-            if in_order(times := self.times[part]):
+            times = self.times[part]
+            if in_order(times):
                 continue
             if self.counts is not None:
                 self.counts[part] = self.counts[part][np.argsort(times, kind="stable")]
@@ -76,7 +78,8 @@ class ArrivalLog(Log):
         reading = Reading()
         rows = self._on_one_clock([self._read_file(path, reading) for path in self.paths])
         rows.sort()
-        start, end = self.start_s or 0.0, self.end
+        start = self.start_s or 0.0
+        end = self.end
         span = f"{rows.times.min():.10g} s to {rows.times.max():.10g} s"
         if rows.counts is not None:
             interval = self.interval_s or self._interval(rows)
@@ -117,23 +120,27 @@ class ArrivalLog(Log):
 
     def _columns(self, table: Table) -> tuple[Name, Name | None]:
         """The time and device columns, with the defaults worked out."""
-        time, device = self.time_column, self.device
+        time = self.time_column
+        device = self.device
         if time is None:
             found = [name for name in table.header if names.is_time(name)]
             time = "time" if table.find("time") or len(found) != 1 else found[0]
-            time = 1 if table.width == 1 and not table.header else time
+            if table.width == 1 and not table.header:
+                time = 1
         if self.device_column is ... and len(self.paths) == 1 and table.find("device"):
             device = "device"
         return time, device
 
     def _read_file(self, path: Path, reading: Reading) -> tuple[_Rows, Times]:
-        optional = ["time"] * (self.time_column is None) + ["device"] * (self.device_column is ...)
+        optional = ["time"] if self.time_column is None else []
+        if self.device_column is ...:
+            optional.append("device")
         table = self._open(path, [self.time_column, self.device, self.count], optional)
         time, device = self._columns(table)
-        used = {table.find(name) for name in [time, device, self.count, *self.filters] if name}
-        spare = {n: name for n, name in enumerate(table.header, 1) if n not in used}
+        spare = self._unused(table, [time, device, self.count])
         unsure = device is None and self.device_column is ...
         suspects = [number for number, name in spare.items() if unsure and names.is_device(name)]
+        del suspects[MAX_SUSPECTS:]
         self._load(table, [time, device, self.count, *suspects], reading)
         for number in suspects:
             if table.heading(number).lower() != "id" and not table.is_constant(number):
@@ -141,11 +148,12 @@ class ArrivalLog(Log):
                     f"{path} is read as one series, though its column {table.title(number)} has "
                     f"{examples(table, number)}; give that as device_column, or '' for one series"
                 )
-        for name in filter(names.is_count, spare.values() if self.count_column is None else ()):
-            reading.doubts.append(
-                f"{path} is read as one task a row, though it has a column {name!r}; "
-                "give that as count_column, or '' for one task a row"
-            )
+        for name in spare.values():
+            if self.count_column is None and names.is_count(name):
+                reading.doubts.append(
+                    f"{path} is read as one task a row, though it has a column {name!r}; "
+                    "give that as count_column, or '' for one task a row"
+                )
 
         devices = None
         if device is not None:
@@ -168,13 +176,14 @@ class ArrivalLog(Log):
         return rows, times
 
     def _on_one_clock(self, files: list[tuple[_Rows, Times]]) -> _Rows:
+        first_rows, first_times = files[0]
         if len(files) == 1:
-            return files[0][0]
+            return first_rows
         earliest = min(times.origin_us for _, times in files)
         for path, (rows, times) in zip(self.paths, files, strict=True):
-            if times.form != files[0][1].form:
+            if times.form != first_times.form:
                 raise ValueError(
-                    f"{path} has {times.form} but {self.paths[0]} has {files[0][1].form}; "
+                    f"{path} has {times.form} but {self.paths[0]} has {first_times.form}; "
                     "give all the files' times in one form"
                 )
             delay = (times.origin_us - earliest) / 1e6
@@ -205,7 +214,8 @@ class ArrivalLog(Log):
                 f"{self.paths[0]} has one time for each device, which does not show how long an "
                 "interval is; set interval_s"
             )
-        shortest, median = steps.min(), np.median(steps)
+        shortest = steps.min()
+        median = np.median(steps)
         regular = np.abs(steps / shortest - np.rint(steps / shortest)).max() < 1e-3
         # Times that jitter by their last digit are multiples of that digit too.
         often = np.mean(steps < 1.5 * shortest) >= 0.01
@@ -220,26 +230,28 @@ class ArrivalLog(Log):
                 f"{MAX_TASKS:,}; pick a part with start_s and end_s"
             )
         sizes = np.array([counts[part].sum() for part in rows.parts()], np.int64)
-        times, done = np.empty(sizes.sum()), 0
+        times = np.empty(sizes.sum())
+        done = 0
         for part in slices(len(counts)):
             ends = counts[part].cumsum(dtype=np.float64)
-            block = times[done : done + int(ends[-1])]
-            for tasks in slices(len(block)):
-                index = tasks.start + np.arange(len(block[tasks]), dtype=np.float64)
+            own = times[done : done + int(ends[-1])]
+            for tasks in slices(len(own)):
+                index = tasks.start + np.arange(len(own[tasks]), dtype=np.float64)
                 row = np.searchsorted(ends, index, side="right")
                 share = 1 - (ends[row] - index - 0.5) / counts[part][row]
-                block[tasks] = rows.times[part][row] + interval * share
-            done += len(block)
+                own[tasks] = rows.times[part][row] + interval * share
+            done += len(own)
         return _Rows(times, None, sizes, rows.labels)
 
 
 def _counts(table: Table, name: Name, devices: Devices | None) -> np.ndarray:
     counts = table.numbers(name)
     for rows in slices(len(counts)):
-        if (bad := ~(counts[rows] >= 0) | (counts[rows] != np.rint(counts[rows]))).any():
+        bad = ~(counts[rows] >= 0) | (counts[rows] != np.rint(counts[rows]))
+        if bad.any():
             cause = "is no count; give a whole number of tasks, or 0"
             raise table.error(rows.start + int(bad.argmax()), name, cause)
     table.release(but=[])
-    if counts.max() < 2**16:  # This keeps a log of very short rows within the memory target.
+    if counts.max() < 2**16:  # In a log of very short rows, these would be the peak of memory.
         counts = counts.astype(np.uint16)
     return devices.grouped(counts) if devices else counts

@@ -12,15 +12,16 @@ from mec_gym.core.config import MAX_GAIN_DB
 from mec_gym.sources.logs import names
 from mec_gym.sources.logs.devices import Devices, file_labels, mixed_row, read_devices
 from mec_gym.sources.logs.levels import RATES, UNITS, Scale, read_levels, unit_of
-from mec_gym.sources.logs.log import Log, Reading, as_list
-from mec_gym.sources.logs.series import Gaps, Series, Timing
-from mec_gym.sources.logs.times import EvenTimes, in_order, read_times, typical_step
+from mec_gym.sources.logs.log import MAX_SUSPECTS, Log, Reading, as_list
+from mec_gym.sources.logs.series import Gaps, Series, Timing, join, same_steps, sorted_timings
+from mec_gym.sources.logs.times import EvenTimes, read_times, typical_step
 from mec_gym.table.column import slices
 from mec_gym.table.table import Name, Table, check_name
 from mec_gym.util import checks
 
-_STEP_BACK = (5.0, 3)  # The most that is sorted away: seconds, or typical steps if that is more.
-_SILENCE = (10.0, 20)  # The longest time with no row that passes without a warning, likewise.
+# The longest time with no row that passes without a warning is the more of these.
+_SILENT_SECONDS = 10.0
+_SILENT_ROWS = 20
 _HELD = "the last value before each gap is held"
 
 
@@ -101,7 +102,9 @@ class ChannelLog(Log):
             reading.fields["duration_s"] = files[0].duration
         matrix = files[0].matrix
         del files
-        times, values = _join(series, matrix, reading)
+        times, values, sizes = join(series, matrix)
+        if sizes:
+            reading.fields["rows_per_series"] = sizes
         reading.fields |= {"snr_db": None, "times_s": times}
         reading.fields["rate_mbps" if True in rates else "snr_db"] = values
         return reading
@@ -109,13 +112,11 @@ class ChannelLog(Log):
     def _read_file(self, path: Path, reading: Reading) -> _File:
         needed = [*self.columns, self.time_column, self.device]
         table = self._open(path, needed, ())
-        used = {table.find(name) for name in [*needed, *self.filters] if name is not None}
         suspects = [
             number
-            for number, name in enumerate(table.header, 1)
-            if number not in used
-            and (names.is_direction(name) or (self.device_column is ... and names.is_device(name)))
-        ]
+            for number, name in self._unused(table, needed).items()
+            if names.is_direction(name) or (self.device_column is ... and names.is_device(name))
+        ][:MAX_SUSPECTS]
         scales = [self._scale(table, name, reading) for name in self.columns]
         self._load(table, [*needed, *suspects], reading)
         devices = self._read_devices(table, reading)
@@ -128,8 +129,8 @@ class ChannelLog(Log):
         file = _File([], labels, titles, {scale.unit in RATES for scale in scales}, span.duration)
         for name, scale in zip(self.columns, scales, strict=True):
             values = read_levels(table, name, scale, self.markers, reading.doubts)
-            absent = _absent(values)
-            parts = np.split(devices.grouped(values), _cuts(devices)) if devices else [values]
+            absent, first_absent = _absent(values)
+            parts = devices.split(values) if devices else [values]
             del values
             column = [timing.series(part) for timing, part in zip(timings, parts, strict=True)]
             del parts
@@ -140,7 +141,7 @@ class ChannelLog(Log):
                     series.cover(span.first, span.last, span.step)
                 series.crop(span.start, self.end)
             gaps = self._fill(table, name, scale, column, labels, span, reading)
-            self._report_gaps(table, name, gaps, absent, reading)
+            self._report_gaps(table, name, gaps, absent, first_absent, reading)
             if len(self.columns) > 1 and len(column) == len(self.paths) == 1:
                 # Joining many columns only at the end would take twice their memory.
                 if file.matrix is None:
@@ -160,7 +161,7 @@ class ChannelLog(Log):
             )
         if not isinstance(self.missing, str) and scale.is_beyond(np.array(self.missing)):
             raise ValueError(f"missing={self.missing:g} {scale.beyond}; give a level of the column")
-        offset = f", with {self.offset_db:g} dB added" * bool(self.offset_db)
+        offset = f", with {self.offset_db:g} dB added" if self.offset_db else ""
         reading.note("values", f"column {table.title(name)}, unit {scale.unit}{why}{offset}")
         return scale
 
@@ -168,10 +169,12 @@ class ChannelLog(Log):
         if self.device is None:
             return None
         devices = read_devices(table, self.device, self.devices, reading.doubts)
-        if not (sizes := devices.sizes()).all():
+        sizes = devices.sizes()
+        if not sizes.all():
             absent = checks.brief(devices.labels[int(sizes.argmin())])
             raise ValueError(f"{table.path} has no row for device {absent}; remove it from devices")
-        table.keep(chosen := devices.series < len(devices.labels))
+        chosen = devices.series < len(devices.labels)
+        table.keep(chosen)
         reading.note("devices", f"column {table.title(self.device)}")
         return Devices(devices.series[chosen], devices.labels)
 
@@ -189,56 +192,24 @@ class ChannelLog(Log):
             del read
         for number in suspects:
             if (row := mixed_row(table, number, times)) is not None:
-                is_device = names.is_device(table.heading(number))
-                is_device = is_device and not devices and len(self.paths) == 1
-                fix = "give it as device_column, or " * is_device + "keep one value with where"
+                fix = "keep one value with where"
+                if names.is_device(table.heading(number)) and not devices and len(self.paths) == 1:
+                    fix = f"give it as device_column, or {fix}"
                 cause = f"differs from the row above, yet both go into one series; {fix}"
-                reading.doubts.append(str(table.error(row, number, cause)))
+                reading.doubts.append(table.warning(row, number, cause))
         if times is None:
             reading.note("time", f"{self.seconds_per_row:g} s a row")
             sizes = devices.sizes().tolist() if devices else [table.rows]
             return [Timing(EvenTimes(self.seconds_per_row or 0.0, size)) for size in sizes]
-        parts = np.split(devices.grouped(times), _cuts(devices)) if devices else [times]
+        parts = devices.split(times) if devices else [times]
         del times
-        return self._sorted(table, parts, devices, reading)
-
-    def _sorted(
-        self, table: Table, parts: list[np.ndarray], devices: Devices | None, reading: Reading
-    ) -> list[Timing]:
-        name = self.time_column or ""
-        timings, count, worst, first = [], 0, 0.0, (0, 0)
-
-        def file_row(series: int, row: int) -> int:
-            return int(np.flatnonzero(devices.series == series)[row]) if devices else row
-
-        for series, times in enumerate(parts):
-            if in_order(times):
-                timings.append(Timing(times))
-                continue
-            behind = np.maximum.accumulate(times)
-            behind -= times
-            limit = max(_STEP_BACK[0], _STEP_BACK[1] * typical_step(times))
-            if behind.max() > limit:
-                row = int((behind > limit).argmax())
-                fix = "" if devices else ", or give a device_column if each device starts anew"
-                cause = f"is {behind[row]:g} s earlier than a row above; sort the rows by time{fix}"
-                raise table.error(file_row(series, row), name, cause)
-            first = first if count else (series, int((behind > 0).argmax()))
-            count, worst = count + int(np.count_nonzero(behind)), max(worst, behind.max())
-            del behind
-            timings.append(Timing(times, np.argsort(times, kind="stable")))
-        if count:
-            cause = (
-                f"is earlier than the row above ({count:,} in all, by up to {worst:g} s); "
-                "the rows are sorted by time"
-            )
-            reading.doubts.append(str(table.error(file_row(*first), name, cause)))
-        return timings
+        return sorted_timings(table, self.time_column or "", parts, devices, reading.doubts)
 
     def _span(self, path: Path, timings: list[Timing], reading: Reading) -> _Span:
         times = [timing.times for timing in timings]
         step = self.seconds_per_row or _typical_step(times)
-        first, last = min(own[0] for own in times), max(own[-1] for own in times)
+        first = min(own[0] for own in times)
+        last = max(own[-1] for own in times)
         # Devices that have a time column share its clock. Without one, each has its own length.
         one_clock = self.time_column is not None
         end = (last if one_clock else min(own[-1] for own in times)) + (step or math.inf)
@@ -252,7 +223,7 @@ class ChannelLog(Log):
             reading.doubts.append(
                 f"start_s={self.start_s:g} skips nothing: {path} starts at {first:.10g} s"
             )
-        alike = all(_same_steps(own, times[0]) and own[0] == first for own in times[1:])
+        alike = all(same_steps(own, times[0]) and own[0] == first for own in times[1:])
         rows_change = start > first or self.max_gap_s is not None
         # Where the rows as they are do not give the length, it is set.
         fixed = self.end < end or (rows_change if alike else one_clock)
@@ -273,7 +244,8 @@ class ChannelLog(Log):
         level = None
         if not isinstance(self.missing, str):
             level = float(scale.apply(np.array(self.missing)))
-        gaps, silences = Gaps(), Gaps()
+        gaps = Gaps()
+        silences = Gaps()
         for number, series in enumerate(column):
             if level is None and series.is_empty():
                 whose = f" of device {checks.brief(labels[number])}" if labels else ""
@@ -282,7 +254,7 @@ class ChannelLog(Log):
                     "pick another, or set missing to a level"
                 )
             if self.max_gap_s is None:
-                series.silences(max(_SILENCE[0], _SILENCE[1] * span.step), silences)
+                series.silences(max(_SILENT_SECONDS, _SILENT_ROWS * span.step), silences)
             last = series.times[-1] if self.time_column is None else span.last
             series.fill(level, min(last + (span.step or 1.0), self.end), gaps)
         if silences.total:
@@ -295,18 +267,19 @@ class ChannelLog(Log):
         return gaps
 
     def _report_gaps(
-        self, table: Table, name: Name, gaps: Gaps, absent: tuple[int, int], reading: Reading
+        self, table: Table, name: Name, gaps: Gaps, absent: int, first_absent: int, reading: Reading
     ) -> None:
-        """`absent` is the number of missing cells and the first one's row."""
-        if not gaps.total and not (absent[0] and self.missing == "error"):
+        """`absent` is the number of missing cells, and `first_absent` the first one's row."""
+        if not gaps.total and not (absent and self.missing == "error"):
             return
         problem = f"column {table.title(name)} has no value for {gaps}"
         reading.note("gaps", problem)
         problem = f"{table.path}: {problem}"
-        if absent[0]:
-            cause = f"is missing ({absent[0]:,} in all)"
-            cause += f": there is no value for {gaps}" * bool(gaps.total)
-            problem = str(table.error(absent[1], name, cause))
+        if absent:
+            cause = f"is missing ({absent:,} in all)"
+            if gaps.total:
+                cause += f": there is no value for {gaps}"
+            problem = table.warning(first_absent, name, cause)
         if self.missing == "error":
             raise ValueError(f"{problem}; fill it in, or set missing to 'hold' or a level")
         if self.missing == "hold":
@@ -322,10 +295,6 @@ def _marker(item: Any) -> float | str:
         return item.strip()
 
 
-def _cuts(devices: Devices) -> np.ndarray:
-    return devices.sizes().cumsum()[:-1]
-
-
 def _typical_step(all_times: list[Any]) -> float:
     steps = [step for times in all_times[:1000] if (step := typical_step(times))]
     return float(np.median(steps)) if steps else 0.0
@@ -338,29 +307,3 @@ def _absent(values: np.ndarray) -> tuple[int, int]:
         first = first if count else rows.start + int(absent.argmax())
         count += int(np.count_nonzero(absent))
     return count, first
-
-
-def _join(
-    series: list[Series], matrix: np.ndarray | None, reading: Reading
-) -> tuple[Any, np.ndarray]:
-    """Side by side where the series share their times, and otherwise end to end."""
-    first = series[0].times
-    if all(s.times is first or _same_steps(s.times, first) for s in series):
-        times = first if first[0] == 0 else np.asarray(first) - first[0]
-        values = series[0].values if matrix is None else matrix
-        if len(series) > 1 and matrix is None:
-            values = np.column_stack([s.values for s in series])
-    else:
-        sizes = reading.fields["rows_per_series"] = [len(s.values) for s in series]
-        times, values = np.empty(sum(sizes)), np.empty(sum(sizes))
-        for size, end in zip(sizes[::-1], np.cumsum(sizes)[::-1], strict=True):
-            one = series.pop()  # Each is freed once it is copied.
-            times[end - size : end] = np.asarray(one.times) - one.times[0]
-            values[end - size : end] = one.values
-    return times, values
-
-
-def _same_steps(times: Any, others: Any) -> bool:
-    if len(times) != len(others) or times[-1] - times[0] != others[-1] - others[0]:
-        return False
-    return np.array_equal(np.asarray(times) - times[0], np.asarray(others) - others[0])

@@ -14,8 +14,8 @@ from mec_gym.table.column import MISSING, CellError, slices
 from mec_gym.table.table import Name, Table
 from mec_gym.util import checks
 
-_WHOLE = re.compile(r"0*([0-9]+)([.,]0*)?")
-_DECORATION = re.compile(r"\x1b\[[\d;]*m|^['*`]+|[.,;'*`]+$")  # colour codes, stray marks
+_WHOLE = re.compile(r"([0-9]++)([.,]0*+)?")
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 
 
 def label(text: object) -> str:
@@ -23,8 +23,14 @@ def label(text: object) -> str:
     plain = str(text)
     if not (plain.isascii() and plain.isalnum()):
         plain = " ".join(unicodedata.normalize("NFKC", plain).split())
-    match = _WHOLE.fullmatch(plain)
-    return match[1] if match else plain.casefold()
+    if match := _WHOLE.fullmatch(plain):
+        return match[1].lstrip("0") or "0"
+    return plain.casefold()
+
+
+def _undecorated(text: str) -> str:
+    """Without colour codes and stray marks, unless it is nothing else."""
+    return _COLOUR_CODE.sub("", text.lstrip("'*`").rstrip(".,;'*`")) or text
 
 
 def examples(table: Table, name: Name) -> str:
@@ -55,10 +61,15 @@ class Devices:
             sizes += np.bincount(self.series[part], minlength=len(sizes))
         return sizes[:-1]
 
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """The values of each series."""
+        return np.split(self.grouped(values), self.sizes().cumsum()[:-1])
+
     def grouped(self, values: np.ndarray) -> np.ndarray:
         """The rows' values, series after series, each in the file's order."""
         sizes = self.sizes()
-        cursors, result = sizes.cumsum() - sizes, np.empty(sizes.sum(), values.dtype)
+        cursors = sizes.cumsum() - sizes
+        result = np.empty(sizes.sum(), values.dtype)
         for part in slices(len(values)):  # One sort of the whole would need 16 bytes a row more.
             order = np.argsort(self.series[part], kind="stable")
             counts = np.bincount(self.series[part], minlength=len(sizes) + 1)[:-1]
@@ -108,8 +119,9 @@ def read_devices(
             f"{checks.brief(labels)}; if those names look wrong, give its encoding"
         )
     bare: dict[str, str] = {}
-    for item, text in zip(order, () if chosen else labels, strict=False):
-        if (twin := bare.setdefault(_DECORATION.sub("", item) or item, text)) != text:
+    for item, text in zip(order, labels, strict=True):
+        twin = bare.setdefault(_undecorated(item), text)
+        if twin != text and not chosen:
             doubts.append(
                 f"{table.path} has the devices {checks.brief(twin)} and {checks.brief(text)}; "
                 "if they are one, correct the label"
@@ -149,10 +161,12 @@ def mixed_row(table: Table, name: Name, times: np.ndarray | None) -> int | None:
     if len(codes) == table.rows and table.heading(name).strip().lower() == "id":
         return None
     for part in slices(table.rows - 1):
-        above, below = series[:-1][part], series[1:][part]
+        above = series[:-1][part]
+        below = series[1:][part]
         mixed = below < above  # Codes rise in the order in which they first appear.
         if times is not None:
             mixed |= (below != above) & (times[1:][part] <= times[:-1][part])
-        if (mixed := mixed & (above >= 0) & (below >= 0)).any():
+        mixed &= (above >= 0) & (below >= 0)
+        if mixed.any():
             return part.start + int(mixed.argmax()) + 1
     return None

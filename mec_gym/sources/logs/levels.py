@@ -93,9 +93,12 @@ def _doubt_levels(
 ) -> None:
     levels = np.flatnonzero(counts) - MAX_GAIN_DB
 
+    def rows_at(side: np.ndarray) -> int:
+        return counts[(side + MAX_GAIN_DB).astype(np.int64)].sum()
+
     def oddness(side: np.ndarray) -> tuple[int, bool, int]:
         usual = np.isin(np.abs(np.ceil(side - offset_db)), _USUAL_MARKERS).all()
-        return -len(side), bool(usual), -counts[(side + MAX_GAIN_DB).astype(np.int64)].sum()
+        return -len(side), bool(usual), -rows_at(side)
 
     steps = np.diff(levels)
     odd = levels[:0]
@@ -107,10 +110,10 @@ def _doubt_levels(
         for rows in slices(len(values)):
             if (found := (values[rows] >= odd[0]) & (values[rows] < odd[-1] + 1)).any():
                 cause = (
-                    f"is implausibly far from the other values ({-oddness(odd)[2]:,} in all); "
+                    f"is implausibly far from the other values ({rows_at(odd):,} in all); "
                     "if it marks a missing value, list it in missing_values"
                 )
-                doubts.append(str(table.error(rows.start + int(found.argmax()), name, cause)))
+                doubts.append(table.warning(rows.start + int(found.argmax()), name, cause))
                 break
     median = np.searchsorted(counts.cumsum(), counts.sum() / 2) - MAX_GAIN_DB
     if median < _DEAF_DB:

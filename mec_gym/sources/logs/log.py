@@ -15,6 +15,7 @@ from mec_gym.table.table import Name, Table, check_name
 from mec_gym.util import checks
 
 MAX_SECONDS = 1e12
+MAX_SUSPECTS = 16  # columns that are read only to see whether they show several devices
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 
@@ -109,6 +110,11 @@ class Log:
         }
         return Table(path, [*given, *self.filters], self.encoding, self.decimal, optional)
 
+    def _unused(self, table: Table, columns: Sequence[Name | None]) -> dict[int, str]:
+        """The names of the columns that neither these nor `where` take, by number."""
+        used = {table.find(name) for name in [*columns, *self.filters] if name is not None}
+        return {number: name for number, name in enumerate(table.header, 1) if number not in used}
+
     def _load(self, table: Table, columns: Sequence[Name | None], reading: Reading) -> None:
         """Take these columns, of the rows that `where` keeps."""
         given = [name for name in columns if name is not None]
@@ -124,7 +130,7 @@ class Log:
                 )
             table.keep(mask)
         table.release(but=given)
-        kept = f", of which {table.rows:,} are kept" * (table.rows < total)
+        kept = f", of which {table.rows:,} are kept" if table.rows < total else ""
         reading.note("file", f"{table.path}: {table.form}, {total:,} rows{kept}")
         if table.header:
             reading.note("columns", ", ".join(table.header))

@@ -34,9 +34,10 @@ def _words(name: str) -> list[str]:
 
 def time_unit(name: str) -> str | None:
     """Only the last word counts: ``ms_time`` may be a mobile station's."""
-    last = re.sub("^(timestamp|time|epoch|unix)(?!s$)", "", "".join(_words(name)[-1:]))
-    if _words(name)[-2:-1] in (["milli"], ["micro"], ["nano"]):
-        last = "".join(_words(name)[-2:])
+    words = _words(name)
+    last = re.sub("^(timestamp|time|epoch|unix)(?!s$)", "", "".join(words[-1:]))
+    if words[-2:-1] in (["milli"], ["micro"], ["nano"]):
+        last = "".join(words[-2:])
     return next((unit for unit, form in _TIME_UNITS.items() if re.fullmatch(form, last)), None)
 
 

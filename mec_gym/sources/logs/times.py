@@ -11,12 +11,19 @@ from mec_gym.table.numerals import NUMBER
 from mec_gym.table.table import Name, Table
 
 UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}  # in a second
-PLAIN, UNIX, CLOCK_TIMES = "numbers", "Unix times", "clock times"
+PLAIN = "numbers"
+UNIX = "Unix times"
+CLOCK_TIMES = "clock times"
 _FORMS = {CLOCK: CLOCK_TIMES, LOCAL: "dates", ZONED: "dates with a time zone"}
-_UNIX_SECONDS = (1e8, 1e10)  # A log whose first time lies between these is in Unix time.
-_CENTURY = (946_684_800, 4_102_444_800)  # The years 2000 to 2099, in Unix time,
-_DAYS = (36526, 73051)  # and as a spreadsheet counts days.
-HOUR, DAY = 3600.0, 86400.0
+_LEAST_UNIX_SECONDS = 1e8  # A log whose first time is later is in Unix time.
+_MOST_SECONDS = 1e10
+# The starts of two years, in Unix time and as a spreadsheet counts days.
+_UNIX_2000 = 946_684_800
+_UNIX_2100 = 4_102_444_800
+_DAY_2000 = 36526
+_DAY_2100 = 73051
+HOUR = 3600.0
+DAY = 86400.0
 _JITTER = 60.0  # Clock times that step back by no more than this still count as in order.
 
 
@@ -55,25 +62,32 @@ def read_times(
     return Times(seconds, form, dates.first + round(earliest * 1e6), form)
 
 
+def _unit_of_this_century(low: float, high: float) -> str | None:
+    for unit in ("ms", "us", "ns"):
+        if low / UNITS[unit] > _UNIX_2000 and high / UNITS[unit] < _UNIX_2100:
+            return unit
+    return None
+
+
 def _numbers(table: Table, name: Name, unit: str | None) -> Times:
     values = table.numbers(name)
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if np.isnan(low):
         raise table.error(int(np.isnan(values).argmax()), name, "is no time; every row needs one")
     why = ""
     if unit is None and (unit := names.time_unit(table.heading(name))):
         why = ", by the column's name"
-    for guess in ("ms", "us", "ns") if unit is None else ():
-        if _CENTURY[0] < low / UNITS[guess] and high / UNITS[guess] < _CENTURY[1]:
-            unit, why = guess, ", by their size"
-    if unit is None and _DAYS[0] < low < _DAYS[1] and 0 < typical_step(np.sort(values)) < 9e-4:
+    if unit is None and (unit := _unit_of_this_century(low, high)):
+        why = ", by their size"
+    if unit is None and _DAY_2000 < low < _DAY_2100 and 0 < typical_step(np.sort(values)) < 9e-4:
         cause = "looks like a spreadsheet's day number; save it as a date, or as seconds from 0"
         raise table.error(0, name, cause)
     unit = unit or "s"
-    if max(high, -low) / UNITS[unit] > _UNIX_SECONDS[1]:
+    if max(high, -low) / UNITS[unit] > _MOST_SECONDS:
         cause = f"is too large for a time in {unit}; set time_unit, or time_format if it is a date"
         raise table.error(int(values.argmax() if high > -low else values.argmin()), name, cause)
-    unix = low / UNITS[unit] > _UNIX_SECONDS[0]
+    unix = low / UNITS[unit] > _LEAST_UNIX_SECONDS
     if unix:
         values -= low
     if UNITS[unit] < 1:
@@ -100,15 +114,16 @@ def _pass_midnight(
     steps[turns - 1] -= np.sign(steps[turns - 1]) * DAY
     row = int(drops[0] if drops.size else (steps < 0).argmax() + 1)
     # One device's whole day after another's also falls from evening to morning.
-    by_device = series is not None and (series[drops] != series[drops - 1]).all()
-    if by_device and series is not None:
+    by_device = False
+    if series is not None and (series[drops] != series[drops - 1]).all():
         by_device = np.count_nonzero(series[1:] != series[:-1]) < len(np.unique(series))
     if drops.size and steps.min() >= -_JITTER and not by_device:
         if steps[drops - 1].max() > HOUR:
             cause = "is taken to be on the next day; if it is not, sort the rows or add their dates"
-            doubts.append(str(table.error(row, name, cause)))
+            doubts.append(table.warning(row, name, cause))
         days = np.zeros(len(seconds), np.int32)
-        days[drops], days[turns[len(drops) :]] = 1, -1
+        days[drops] = 1
+        days[turns[len(drops) :]] = -1
         days.cumsum(out=days)
         for part in slices(len(days)):
             seconds[part] += DAY * days[part]
@@ -122,7 +137,7 @@ def _pass_midnight(
             "is earlier than the row above, and is taken to be on the same day; "
             "if the log passes midnight, add the dates"
         )
-        doubts.append(str(table.error(row, name, cause)))
+        doubts.append(table.warning(row, name, cause))
 
 
 def typical_step(times: np.ndarray) -> float:
@@ -157,6 +172,6 @@ class EvenTimes:
 
 def for_kernel(times: np.ndarray | EvenTimes) -> tuple[np.ndarray, float]:
     """The times and 0, or no times and the step: read-only, so that one compiled form serves."""
-    array, step = (np.zeros(0), times.step) if isinstance(times, EvenTimes) else (times.view(), 0.0)
+    array = np.zeros(0) if isinstance(times, EvenTimes) else times.view()
     array.flags.writeable = False
-    return array, step
+    return array, times.step if isinstance(times, EvenTimes) else 0.0

@@ -22,7 +22,9 @@ from mec_gym.table.column import slices
 from mec_gym.util import checks
 from mec_gym.util.jit import jit
 
-_FEW_TASKS = (5, 0.005)  # A device has next to none below both: in an episode, and in a block.
+# A device has next to no tasks below both of these.
+_FEW_IN_AN_EPISODE = 5
+_FEW_IN_A_STEP = 0.005
 
 
 class _Plan(NamedTuple):
@@ -30,42 +32,41 @@ class _Plan(NamedTuple):
     bases: np.ndarray  # for each device, the key at which its stretch begins
     leads: np.ndarray  # and the share of the stretch at which it starts
     length: int  # of the stretch, in slots
-    slots_per_block: int
+    slots_per_step: int
     wrap: bool
 
 
 @jit
 def _places(count: int, plan: _Plan) -> np.ndarray:
-    """Where the first device's slots lie among the values of `count` blocks."""
-    slots = plan.slots_per_block
+    """Where the first device's slots lie among the values of `count` steps."""
+    slots = plan.slots_per_step
     places = np.empty(count * slots, np.uint64)
-    for block in range(count):
+    for step in range(count):
         for slot in range(slots):
-            places[block * slots + slot] = block * len(plan.bases) * slots + slot
+            places[step * slots + slot] = step * len(plan.bases) * slots + slot
     return places
 
 
 @jit
 def _count(shift: float, start: int, plan: _Plan, places: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` (blocks, K * n) with each slot's tasks."""
-    keys, bases, leads, length, slots_per_block, wrap = plan
-    slots = len(out) * slots_per_block
+    """Fill `out` (steps, K * n) with each slot's tasks."""
+    slots = len(out) * plan.slots_per_step
     out.reshape(-1)[:] = 0
-    for k in range(len(bases)):
-        flat = out.reshape(-1)[k * slots_per_block :]
-        at = start * slots_per_block + int((leads[k] + shift) * length)
-        at, done = at % length if wrap else at, 0
-        while done < slots and at < length:
-            span, first = min(slots - done, length - at), bases[k] + at
-            task, above = 0, len(keys)
-            while task < above:
-                middle = (task + above) >> 1
-                task, above = (middle + 1, above) if keys[middle] < first else (task, middle)
-            for key in keys[task:]:
+    for k, base in enumerate(plan.bases):
+        flat = out.reshape(-1)[k * plan.slots_per_step :]
+        at = start * plan.slots_per_step + int((plan.leads[k] + shift) * plan.length)
+        if plan.wrap:
+            at %= plan.length
+        done = 0
+        while done < slots and at < plan.length:  # once for each lap
+            span = min(slots - done, plan.length - at)
+            first = base + at
+            for key in plan.keys[np.searchsorted(plan.keys, first) :]:
                 if key >= first + span:
                     break
                 flat[places[np.uint64(done + key - first)]] += 1
-            at, done = 0 if wrap else length, done + span
+            done += span
+            at = 0 if plan.wrap else plan.length
 
 
 @jit
@@ -84,7 +85,7 @@ class ArrivalTrace(Trace, Compiled):
         times_s: Each task's time from the episode's start.
         series: Each task's series (its device), from 0. None: all are in one.
         num_series: Needed only if the last series have no task.
-        duration_s: The log's length. None: to the end of the last task's block.
+        duration_s: The log's length. None: to the end of the last task's step.
         at_end: ``"wrap"`` to the start, ``"stop"`` (no more tasks), or ``"error"``: refuse a
             horizon that outlasts the log.
         reuse, random_start, held_out, stretch, labels: As for `ChannelTrace`.
@@ -119,7 +120,8 @@ class ArrivalTrace(Trace, Compiled):
         series = series.astype(np.int64, copy=False)
         if not _is_sorted(times, series):
             order = np.lexsort((times, series))
-            times, series = times[order], series[order]
+            times = times[order]
+            series = series[order]
         least = int(series[-1]) + 1
         count = least if self.num_series is None else self.num_series
         count = checks.whole("num_series", count, least, MAX_DEVICES)
@@ -157,16 +159,18 @@ class ArrivalTrace(Trace, Compiled):
 
     def _keys(self, config: Config) -> tuple[np.ndarray, int]:
         """Each task's key, and the log's length in slots."""
-        seconds, n = config.slot_seconds, config.slots_per_block
+        seconds = config.slot_seconds
+        slots = config.slots_per_block
 
         def make() -> tuple[np.ndarray, int]:
             if max(self.times_s.max(), self.duration_s or 0) / seconds > 1e13:
                 raise ValueError("the ArrivalTrace is over 1e13 slots long; raise slot_seconds")
             last = int(self.times_s.max() / seconds + ON_THE_EDGE)
-            length = (last // n + 1) * n
+            length = (last // slots + 1) * slots
             if self.duration_s is not None:
                 length = max(int(np.ceil(self.duration_s / seconds - ON_THE_EDGE)), last + 1)
-            keys, series = np.empty(len(self.times_s), np.int64), np.asarray(self.series)
+            keys = np.empty(len(self.times_s), np.int64)
+            series = np.asarray(self.series)
             for part in slices(len(keys)):
                 keys[part] = self.times_s[part] / seconds + ON_THE_EDGE
                 keys[part] += series[part] * length
@@ -178,26 +182,30 @@ class ArrivalTrace(Trace, Compiled):
                 )
             return keys, length
 
-        return self._table((seconds, n), make)
+        return self._table((seconds, slots), make)
 
     def _stretch(self, config: Config) -> tuple[int, int]:
-        """Its first slot and its length. The stretches meet at the start of a block."""
-        length, n = self._keys(config)[1], config.slots_per_block
+        """Its first slot and its length. The stretches meet at the start of a step."""
+        _, length = self._keys(config)
+        slots = config.slots_per_block
         if not self.held_out:
             return 0, length
-        if length <= n:
-            raise ValueError("held_out needs a log of over one block; remove it, or set duration_s")
-        middle = n * min(max(round((1 - self.held_out) * length / n), 1), (length - 1) // n)
+        if length <= slots:
+            raise ValueError("held_out needs a log of over one step; remove it, or set duration_s")
+        training_steps = round((1 - self.held_out) * length / slots)
+        middle = slots * min(max(training_steps, 1), (length - 1) // slots)
         return (middle, length - middle) if self.stretch == HELD_OUT else (0, middle)
 
     def _seconds(self, config: Config) -> float:
-        return self._stretch(config)[1] * config.slot_seconds
+        _, length = self._stretch(config)
+        return length * config.slot_seconds
 
     def check(self, config: Config) -> None:
         self._check_fit(config, self.num_series or 1, config.num_devices, self._seconds(config))
 
     def _make_plan(self, config: Config) -> _Plan:
-        (keys, whole), (first, length) = self._keys(config), self._stretch(config)
+        keys, whole = self._keys(config)
+        first, length = self._stretch(config)
         own, leads = deal(config.num_devices, self.num_series or 1)
         wrap = self.at_end == "wrap"
         return _Plan(keys, own * whole + first, leads, length, config.slots_per_block, wrap)
@@ -216,36 +224,36 @@ class ArrivalTrace(Trace, Compiled):
 
     def _episode_tasks(self, config: Config) -> np.ndarray:
         """Each device's tasks in an episode, of shape (starts, K), for some starts of all kinds."""
-        keys, bases, leads, length, n, wrap = self._make_plan(config)
-        starts = min(33, 10**5 // len(bases) + 1) if self.random_start else 1
+        plan = self._make_plan(config)
+        starts = min(33, 10**5 // config.num_devices + 1) if self.random_start else 1
         shifts = np.arange(starts, dtype=np.int64)[:, None] / starts
-        first = ((leads + shifts) * length).astype(np.int64)
+        first = ((plan.leads + shifts) * plan.length).astype(np.int64)
+        low, high = np.searchsorted(plan.keys, (plan.bases, plan.bases + plan.length))
+        in_a_lap = (high - low).astype(np.float64)
 
         def before(slot: np.ndarray) -> np.ndarray:
-            laps, rest = np.divmod(slot, length) if wrap else (0, np.minimum(slot, length))
-            low, high = np.searchsorted(keys, (bases, bases + length))
-            return (
-                laps * (high - low).astype(np.float64) + np.searchsorted(keys, bases + rest) - low
-            )
+            laps, rest = np.divmod(slot if plan.wrap else slot.clip(max=plan.length), plan.length)
+            return laps * in_a_lap + np.searchsorted(plan.keys, plan.bases + rest) - low
 
-        return before(first + config.horizon * n) - before(first)
+        return before(first + config.horizon * plan.slots_per_step) - before(first)
 
     def _cautions(self, config: Config) -> list[str]:
-        tasks, episode = self._episode_tasks(config), config.horizon * block_seconds(config)
+        tasks = self._episode_tasks(config)
+        episode = config.horizon * block_seconds(config)
         usual = float(np.median(tasks.sum(axis=1)))
-        if usual < min(_FEW_TASKS[0], _FEW_TASKS[1] * config.horizon) * config.num_devices:
+        if usual < min(_FEW_IN_AN_EPISODE, _FEW_IN_A_STEP * config.horizon) * config.num_devices:
+            noun = "task" if round(usual) == 1 else "tasks"
             return [
-                f"an episode of {episode:g} s gets {usual:.0f} task{'s' * (round(usual) != 1)} "
+                f"an episode of {episode:g} s gets {usual:.0f} {noun} "
                 f"from {self._name()}; the log's tasks run from {self.times_s.min():g} s to "
                 f"{self.times_s.max():g} s, so check start_s, end_s and time_unit"
             ]
         count = self.num_series or 1
-        logged = (
-            np.diff(np.searchsorted(np.asarray(self.series), np.arange(count + 1, dtype=np.int64)))
-            > 0
-        )
-        idle = np.flatnonzero(logged[deal(config.num_devices, count)[0]] & ~tasks.any(axis=0))
-        if not idle.size or config.horizon * _FEW_TASKS[1] < 1:
+        starts = np.searchsorted(np.asarray(self.series), np.arange(count + 1, dtype=np.int64))
+        has_tasks = np.diff(starts) > 0
+        own, _ = deal(config.num_devices, count)
+        idle = np.flatnonzero(has_tasks[own] & ~tasks.any(axis=0))
+        if not idle.size or config.horizon * _FEW_IN_A_STEP < 1:
             return []
         labels = self.device_labels(config.num_devices)
         first = checks.brief(labels[idle[0]] if labels else idle[0])

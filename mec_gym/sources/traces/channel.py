@@ -14,32 +14,39 @@ from mec_gym.sources.logs.levels import MAX_MBPS
 from mec_gym.sources.logs.log import MAX_SECONDS, Paths
 from mec_gym.sources.logs.times import EvenTimes, for_kernel
 from mec_gym.sources.traces.replay import HELD_OUT, Trace, deal, freeze, frozen, shift_of
-from mec_gym.sources.traces.timeline import Links, Stretches, Timeline, look_up
+from mec_gym.sources.traces.timeline import LINK, Plan, Stretches, Timeline, look_up
 from mec_gym.util import checks, streams
 from mec_gym.util.jit import jit
 
 _MAX_BITS_PER_HZ = 30  # about the most that a real radio carries, with many antennas
-_LONG_ROW = (0.1, 0.5)  # shares of an episode: for the median row, and for the longest
+# Shares of an episode that are too long:
+_LONG_MEDIAN_ROW = 0.1
+_LONG_ROW = 0.5
 
 
 @jit
-def _fill(chunks: Chunks, random_start: bool, fading: bool, links: Links) -> None:
-    means, fades = np.empty(chunks.ahead.shape[1:]), np.ones(chunks.ahead[0].size)
+def _fill(chunks: Chunks, random_start: bool, fading: bool, plan: Plan) -> None:
+    means = np.empty(chunks.ahead.shape[1:])
+    flat_means = means.ravel()
+    fades = np.ones(means.size)
     known = (-1.0, 0)  # Episodes that are at one place in the trace share a look-up.
     for i, env in enumerate(chunks.envs):
-        place, count = (shift_of(chunks, i, random_start), chunks.starts[i]), chunks.counts[i]
-        if place != known:
-            look_up(*place, links, means[:count])
-        known, gains, flat = place, chunks.ahead[env, :count].ravel(), means.ravel()
+        shift = shift_of(chunks, i, random_start)
+        start = chunks.starts[i]
+        count = chunks.counts[i]
+        if (shift, start) != known:
+            look_up(shift, start, plan, means[:count])
+            known = (shift, start)
+        gains = chunks.ahead[env, :count].ravel()
         if fading:
             streams.exponentials(chunks.streams[env], fades[: len(gains)])
         for j in range(len(gains)):
-            gains[j] = limited(flat[j] * fades[j])
+            gains[j] = limited(flat_means[j] * fades[j])
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelTrace(Trace, Compiled):
-    """Replays a device's mean SNR at full power. A block takes the value in force at its start.
+    """Replays a device's mean SNR at full power. A step takes the value in force at its start.
 
     Args:
         snr_db: Shape (rows,), or (rows, series). None with `rate_mbps`.
@@ -57,7 +64,7 @@ class ChannelTrace(Trace, Compiled):
         rate_mbps: In place of `snr_db`. The SNR is then the one that carries this rate, with the
             configuration's own bandwidth and SNR gap.
         rows_per_series: For series with times of their own, which lie end to end in one column.
-        duration_s: The trace's length. None: each series' last row lasts its median step.
+        duration_s: The trace's length. None: each series' last row lasts as its median row.
     """
 
     snr_db: np.ndarray | None
@@ -83,10 +90,12 @@ class ChannelTrace(Trace, Compiled):
         if (self.snr_db is None) == (self.rate_mbps is None):
             raise ValueError("give either snr_db or rate_mbps, and None for the other")
         name = "snr_db" if self.rate_mbps is None else "rate_mbps"
-        span = (-MAX_GAIN_DB, MAX_GAIN_DB) if self.rate_mbps is None else (0.0, MAX_MBPS)
-        values, times = frozen(name, own[name], *span), own.pop("times_s")
+        low, high = (-MAX_GAIN_DB, MAX_GAIN_DB) if self.rate_mbps is None else (0.0, MAX_MBPS)
+        values = frozen(name, own[name], low, high)
+        times = own.pop("times_s")
         if isinstance(times, EvenTimes):
-            own["_even"], shape = times, (len(times),)
+            own["_even"] = times
+            shape = (len(times),)
         else:
             times = own["times_s"] = frozen("times_s", times, -MAX_SECONDS, MAX_SECONDS)
             shape = times.shape
@@ -165,8 +174,8 @@ class ChannelTrace(Trace, Compiled):
     def _stretches(self) -> Stretches:
         if not self.held_out:
             return self._timeline().whole
-        both = self._table("split", lambda: self._timeline().split(self.held_out))
-        return both[self.stretch == HELD_OUT]
+        training, held_out = self._table("split", lambda: self._timeline().split(self.held_out))
+        return held_out if self.stretch == HELD_OUT else training
 
     def steps(self, series: int) -> tuple[np.ndarray, np.ndarray]:
         """The edges and values of one series' rows in the stretch that is replayed, for a plot."""
@@ -178,8 +187,9 @@ class ChannelTrace(Trace, Compiled):
     @property
     def varies(self) -> bool:
         """Whether episodes under different seeds differ."""
-        low, high, *_ = self._stretches()
-        changes = (np.ptp(self._values[a:b], axis=0).any() for a, b in zip(low, high, strict=True))
+        stretches = self._stretches()
+        rows = zip(stretches.low, stretches.high, strict=True)
+        changes = (np.ptp(self._values[low:high], axis=0).any() for low, high in rows)
         return self.fading or (self.random_start and any(changes))
 
     def _seconds(self, config: Config) -> float:
@@ -191,7 +201,8 @@ class ChannelTrace(Trace, Compiled):
         self._check_fit(config, self.num_series, links, seconds)
 
     def _cautions(self, config: Config) -> list[str]:
-        found, timeline = [], self._timeline()
+        found = []
+        timeline = self._timeline()
         episode = config.horizon * block_seconds(config)
         typical = timeline.steps.max(where=timeline.steps < MAX_SECONDS, initial=0.0)
         longest = typical
@@ -199,18 +210,19 @@ class ChannelTrace(Trace, Compiled):
             edges = timeline.edges
             longest = self._table("longest", lambda: np.diff(edges).max(initial=0.0))
         least = 10 * block_seconds(config)  # In a very short episode, any row is a large share.
-        if typical >= max(_LONG_ROW[0] * episode, least):
+        if typical >= max(_LONG_MEDIAN_ROW * episode, least):
             found.append(
                 f"a row of the ChannelTrace lasts {typical:g} s and an episode {episode:g} s, so "
                 "the channel hardly changes; if its times are not seconds, set time_unit"
             )
-        elif longest >= max(_LONG_ROW[1] * episode, least):
+        elif longest >= max(_LONG_ROW * episode, least):
             found.append(
                 f"one row of the ChannelTrace lasts {longest:g} s and an episode {episode:g} s; "
                 "if that is a gap in the log, leave it out with start_s or end_s"
             )
         if self.rate_mbps is not None:
-            peak, hertz = self.rate_mbps.max(), _bandwidths(config).min()
+            peak = self.rate_mbps.max()
+            hertz = _bandwidths(config).min()
             if peak * 1e6 > _MAX_BITS_PER_HZ * hertz:
                 found.append(
                     f"the ChannelTrace's {peak:g} Mbit/s in {hertz / 1e6:g} MHz needs an SNR that "
@@ -218,30 +230,29 @@ class ChannelTrace(Trace, Compiled):
                 )
         return found
 
-    def _make_plan(self, config: Config) -> Links:
+    def _make_plan(self, config: Config) -> Plan:
         shape = config.gain_shape
-        own, lead = deal(math.prod(shape), self.num_series)
-        # The links are numbered server by server, and the gains are laid out device by device.
-        own, lead = (values.reshape(shape[::-1]).T.ravel() for values in (own, lead))
+        links = np.zeros(math.prod(shape), LINK)
+        own, lead = deal(len(links), self.num_series)
+        own = _by_device(own, shape)
+        links["lead"] = _by_device(lead, shape)
+        if self.rows_per_series is None:  # The series are columns, with the same times.
+            links["column"] = own
+            own = np.zeros_like(own)
+        for name, values in self._stretches().pick(own)._asdict().items():
+            links[name] = values
         power = _per_link(config.per_device("max_power_w"), shape)
         if self.rate_mbps is None:
             table = self._table("gains", lambda: freeze(10 ** (self._values / 10)))
-            divisor, scale = power, np.zeros_like(power)
+            links["divisor"] = power
         else:
-            table, divisor = self.rate_mbps, _bandwidths(config) / (1e6 * math.log(2))
-            scale = config.snr_gap / power  # type: ignore[attr-defined]
-        zeros = np.zeros_like(own)
-        column, series = (own, zeros) if self.rows_per_series is None else (zeros, own)
-        low, high, begin, length = self._stretches().pick(series)
-        return Links(
-            table,
-            *for_kernel(self._timeline().edges),
-            np.column_stack([column, low, high]),
-            np.column_stack([begin, length, lead, divisor, scale]),
-            config.slots_per_block,
-            float(config.slot_seconds),
-            self.at_end == "wrap",
-        )
+            table = self.rate_mbps
+            links["divisor"] = _bandwidths(config) / (1e6 * math.log(2))
+            links["gain_per_snr"] = config.snr_gap / power  # type: ignore[attr-defined]
+        edges, spacing = for_kernel(self._timeline().edges)
+        slot_seconds = float(config.slot_seconds)
+        wrap = self.at_end == "wrap"
+        return Plan(table, edges, spacing, links, config.slots_per_block, slot_seconds, wrap)
 
     def draw(
         self, config: Config, rng: np.random.Generator, start: int, count: int, memory: Any
@@ -255,6 +266,11 @@ class ChannelTrace(Trace, Compiled):
 
     def fill(self, config: Config, chunks: Chunks) -> None:
         _fill(chunks, self.random_start, self.fading, self._plan(config))
+
+
+def _by_device(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The links are numbered server by server, and the gains are laid out device by device."""
+    return values.reshape(shape[::-1]).T.ravel()
 
 
 def _per_link(per_device: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -14,7 +14,8 @@ from mec_gym.util import checks, streams
 from mec_gym.util.jit import inline
 
 ON_THE_EDGE = 1e-6  # of a slot: a time this near below a slot's start, as 0.3 / 0.1 is, is in it
-TRAINING, HELD_OUT = "training", "held_out"
+TRAINING = "training"
+HELD_OUT = "held_out"
 _KEPT_TABLES = 12
 _MAX_WARNINGS = 10
 T = TypeVar("T")
@@ -84,8 +85,10 @@ class Trace:
         """Like `from_csv`, but returns what was understood, and does not warn."""
         checks.check_names("option", options, cls.csv_options())
         replay = {name: options[name] for name in cls._replay_options if name in options}
-        reading = cls._log(**{k: v for k, v in options.items() if k not in replay}).read()
-        found, reading.fields = reading.fields, {}
+        others = {name: value for name, value in options.items() if name not in replay}
+        reading = cls._log(**others).read()
+        found = reading.fields
+        reading.fields = {}
         for value in found.values():
             if isinstance(value, np.ndarray):
                 freeze(value)
@@ -155,11 +158,10 @@ class Trace:
         if (entry := plans.get(id(config))) is None:
             if len(plans) >= _KEPT_TABLES:
                 plans.clear()
-            entry = plans[id(config)] = (
-                config,
-                self._make_plan(config),
-            )  # held, so the id is its own
-        return entry[1]
+            # The configuration is held too, so that no other can get its id.
+            entry = plans[id(config)] = (config, self._make_plan(config))
+        _, plan = entry
+        return plan
 
     def _make_plan(self, config: Config) -> Any:
         raise NotImplementedError
@@ -169,8 +171,9 @@ class Trace:
         return f"the {type(self).__name__}{stretch}"
 
     def _check_fit(self, config: Config, series: int, takers: int, seconds: float) -> None:
-        name, count = type(self).__name__, config.num_devices
-        links = f", with {takers} links" * (takers != count)
+        name = type(self).__name__
+        count = config.num_devices
+        links = f", with {takers} links" if takers != count else ""
         if series > takers or (series < takers and not self.reuse):
             fix = "pick fewer series" if series > takers else "set reuse to true"
             raise ValueError(
@@ -202,7 +205,8 @@ class Trace:
         found = self._cautions(config)
         if self.held_out and self.stretch == TRAINING:  # Better to know before training.
             found += self.for_evaluation().cautions(config)
-        seconds, needed = self._seconds(config), config.horizon * block_seconds(config)
+        seconds = self._seconds(config)
+        needed = config.horizon * block_seconds(config)
         if self.stretch == HELD_OUT and needed > seconds * (1 + 1e-9):
             found.append(
                 self._too_short(config, seconds)

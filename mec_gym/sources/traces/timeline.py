@@ -43,7 +43,7 @@ class Timeline:
                 self.edges = times - np.repeat(times[low], high - low)
             edges = np.asarray(self.edges)
             last = edges[high - 1]
-            self.steps = np.array(list(map(_median_step, np.split(edges, high[:-1]))))
+            self.steps = np.array([_median_step(own) for own in np.split(edges, high[:-1])])
         length = last + self.steps if duration is None else np.full(len(low), duration)
         length = np.maximum(length, np.nextafter(last, np.inf))  # A tiny step is lost in rounding.
         self.whole = Stretches(low, high, np.zeros(len(low)), length)
@@ -53,11 +53,12 @@ class Timeline:
         low, high, begin, length = self.whole
         rows = np.empty_like(low)
         for series, target in enumerate((1 - held_out) * length):
-            first, last = low[series] + 1, high[series] - 1
+            first = low[series] + 1
+            last = high[series] - 1
             row = bisect.bisect_left(self.edges, target, first, last)
-            rows[series] = row - (
-                row > first and target - self.edges[row - 1] < self.edges[row] - target
-            )
+            if row > first and target - self.edges[row - 1] < self.edges[row] - target:
+                row -= 1
+            rows[series] = row
         middle = np.array([self.edges[row] for row in rows])
         return Stretches(low, rows, begin, middle), Stretches(rows, high, middle, length - middle)
 
@@ -69,58 +70,91 @@ def _median_step(times: np.ndarray) -> float:
 @inline
 def _row_at(edges: np.ndarray, low: int, high: int, guess: int, time: float) -> int:
     """The last row from `low` and before `high` that has started, searched outward from `guess`."""
-    left, right, reach = guess, guess + 1, 1
+    left = guess
+    right = guess + 1
+    reach = 1
     while left > low and edges[left] > time:
-        left, right, reach = max(left - reach, low), left, 2 * reach
+        right = left
+        left = max(left - reach, low)
+        reach *= 2
     while right < high and edges[right] <= time:
-        left, right, reach = right, min(right + reach, high), 2 * reach
+        left = right
+        right = min(right + reach, high)
+        reach *= 2
     while right - left > 1:
         middle = (left + right) >> 1
-        left, right = (middle, right) if edges[middle] <= time else (left, middle)
+        if edges[middle] <= time:
+            left = middle
+        else:
+            right = middle
     return left
 
 
-class Links(NamedTuple):
+@inline
+def _even_row_at(spacing: float, low: int, high: int, time: float) -> int:
+    """Like `_row_at`. The division may round to the other side of a row's start."""
+    row = int(min(max(time / spacing, low), high - 1))
+    if row + 1 < high and (row + 1) * spacing <= time:
+        row += 1
+    if row > low and row * spacing > time:
+        row -= 1
+    return row
+
+
+LINK = np.dtype(
+    [
+        ("column", np.int64),
+        ("low", np.int64),  # This and the next three are its stretch, as in `Stretches`.
+        ("high", np.int64),
+        ("begin", np.float64),
+        ("length", np.float64),
+        ("lead", np.float64),  # the share of the stretch at which it starts
+        ("divisor", np.float64),  # It makes an entry a gain or, for a rate, nats a symbol.
+        ("gain_per_snr", np.float64),  # for a rate; otherwise 0
+    ]
+)
+
+
+class Plan(NamedTuple):
     """All that `look_up` needs to know of a trace and a configuration."""
 
     table: np.ndarray
     edges: np.ndarray
-    step: float  # of even rows, which have no `edges`; otherwise 0
-    indices: np.ndarray  # for each link: its column, and its rows
-    # The begin and length of its stretch, the share of that at which it starts, and the divisor of
-    # its entries. Last, if that gives nats a symbol, the gain for each unit of their expm1; else 0.
-    reals: np.ndarray
-    slots_per_block: int
+    spacing: float  # of even rows, which have no `edges`; otherwise 0
+    links: np.ndarray  # of `LINK`
+    slots_per_step: int
     slot_seconds: float
     wrap: bool
 
 
 @jit
-def look_up(shift: float, start: int, links: Links, out: np.ndarray) -> None:
-    """Fill `out` (blocks, links) with the mean gains."""
-    table, edges, step, indices, reals, slots_per_block, slot_seconds, wrap = links
-    for link in range(len(indices)):
-        column, low, high = indices[link, 0], indices[link, 1], indices[link, 2]
-        begin, length, divisor = reals[link, 0], reals[link, 1], reals[link, 3]
-        lead, density = (reals[link, 2] + shift) * length, (high - low) / length
-        row, laps, since, until, value = low, 0.0, begin, begin, 0.0
-        for block in range(len(out)):
-            time = ((start + block) * slots_per_block + ON_THE_EDGE) * slot_seconds + lead
-            if wrap and time - laps >= length:
-                laps = time - time % length
-            time = begin + max(time - laps, 0.0)
+def look_up(shift: float, start: int, plan: Plan, out: np.ndarray) -> None:
+    """Fill `out` (steps, links) with the mean gains."""
+    edges = plan.edges
+    for number, link in enumerate(plan.links):
+        lead = (link.lead + shift) * link.length
+        density = (link.high - link.low) / link.length
+        wrapped = 0.0  # the seconds in the laps that are over
+        row = link.low
+        since = until = link.begin  # when that row is in force
+        gain = 0.0
+        for step in range(len(out)):
+            time = ((start + step) * plan.slots_per_step + ON_THE_EDGE) * plan.slot_seconds + lead
+            if plan.wrap and time - wrapped >= link.length:
+                wrapped = time - time % link.length
+            time = link.begin + max(time - wrapped, 0.0)
             if not since <= time < until:
-                if step:
-                    row = int(min(max(time / step, low), high - 1))
-                    row += row + 1 < high and (row + 1) * step <= time
-                    row -= row > low and row * step > time
-                    since, until = row * step, (row + 1) * step
+                if plan.spacing:
+                    row = _even_row_at(plan.spacing, link.low, link.high, time)
+                    since = row * plan.spacing
+                    until = (row + 1) * plan.spacing
                 else:
                     ahead = row + (time - since) * density  # NaN if the rows have next to no length
-                    guess = int(min(ahead, high - 1)) if ahead > low else low
-                    row = _row_at(edges, low, high, guess, time)
-                    since, until = edges[row], edges[row + 1] if row + 1 < high else np.inf
-                value = table[row, column] / divisor
-                if reals[link, 4]:
-                    value = expm1(min(value, _MAX_NATS)) * reals[link, 4]
-            out[block, link] = value
+                    guess = int(min(ahead, link.high - 1)) if ahead > link.low else link.low
+                    row = _row_at(edges, link.low, link.high, guess, time)
+                    since = edges[row]
+                    until = edges[row + 1] if row + 1 < link.high else np.inf
+                gain = plan.table[row, link.column] / link.divisor
+                if link.gain_per_snr:
+                    gain = expm1(min(gain, _MAX_NATS)) * link.gain_per_snr
+            out[step, number] = gain

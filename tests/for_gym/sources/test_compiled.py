@@ -59,7 +59,7 @@ def test_a_stream_gives_numpys_numbers(key, purpose, calls):
 @pytest.mark.parametrize(
     ("env_id", "fields"),
     [
-        ("MecCentral-v0", {"horizon": 512}),  # The last chunk has one block.
+        ("MecCentral-v0", {"horizon": 512}),  # The last chunk has one step.
         ("MecCentral-v0", {"horizon": 70, "num_devices": 70, "slots_per_block": 3}),
         ("MecSplit-v0", {"horizon": 150}),
     ],
