@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mec_gym.core.config import MAX_DEVICES, MAX_GAIN_DB, USUAL_SLOTS, Config, Source, block_seconds
+from mec_gym.sources.stochastic import BurstyArrivals
+from mec_gym.sources.traces.arrivals import ArrivalTrace
+from mec_gym.sources.traces.channel import ChannelTrace
 from mec_gym.util import checks
 
 PerDevice = float | Sequence[float]
@@ -42,6 +45,7 @@ _PER_DEVICE = {
     "mean_gain_db": (-MAX_GAIN_DB, MAX_GAIN_DB),
 }
 _OPTIONAL = ("server_max_hz", "device_max_hz", "mean_gain_db")
+_LAYOUT = ("cell_radius_m", "shadowing_db", "noise_dbw", "layout_seed")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +71,7 @@ class MecConfig(Config):
     task_bits: float = 2e6
     max_power_w: PerDevice = 0.2
     device_max_hz: PerDevice | None = None  # None: one task a slot
-    server_max_hz: float | None = None  # None: 1.25 tasks a block for each device
+    server_max_hz: float | None = None  # None: 1.25 tasks a step for each device
     device_queue_weight: PerDevice = 1.0
     server_queue_weight: float = 1.0
     device_energy_weight: PerDevice = 1e-3
@@ -101,6 +105,55 @@ class MecConfig(Config):
 
     def mean_gain(self) -> np.ndarray:
         return 10.0 ** (self.per_device("mean_gain_db") / 10)
+
+    def idle_fields(self) -> dict[str, str]:
+        """Those that change no observation or reward. A user's own source may read any field."""
+        idle = {}
+        if self.slots_per_block == 1:
+            idle["per_slot_rates"] = "a step has only one slot"
+        return idle | _unused_weights(self) | _unused_by_arrivals(self) | _unused_by_gains(self)
+
+
+def _unused_weights(config: MecConfig) -> dict[str, str]:
+    idle = {}
+    if not np.any(config.device_energy_weight):
+        idle["device_capacitance"] = "device_energy_weight is 0"
+        if type(config.channel_source) is ChannelTrace:
+            idle["max_power_w"] = (
+                "the ChannelTrace gives the channel at full power, and device_energy_weight is 0"
+            )
+    if config.server_energy_weight == 0:
+        idle["server_capacitance"] = "server_energy_weight is 0"
+    if config.server_capacitance == 0:
+        idle["server_energy_weight"] = "server_capacitance is 0"
+    devices_pay = np.multiply(config.device_energy_weight, config.device_capacitance).any()
+    server_pays = config.server_energy_weight * config.server_capacitance > 0
+    cycles_are_free = not (devices_pay or server_pays)
+    if cycles_are_free and config.device_max_hz is None and config.server_max_hz is None:
+        idle["task_cycles"] = "computing costs nothing, and the CPUs' limits grow with it"
+    return idle
+
+
+def _unused_by_arrivals(config: MecConfig) -> dict[str, str]:
+    source = config.arrival_source
+    if type(source) is ArrivalTrace:
+        return {"arrival_prob": "the ArrivalTrace gives the arrivals"}
+    if np.any(config.arrival_prob) or not (source is None or type(source) is BurstyArrivals):
+        return {}
+    unused = ["task_bits", "dynamics", "device_queue_weight", "server_queue_weight"]
+    if config.channel_source is None:  # A trace of rates needs these two for its gains.
+        unused += ["bandwidth_hz", "snr_gap"]
+    if type(config.channel_source) is ChannelTrace:  # Otherwise it shows in the observed SNR.
+        unused.append("max_power_w")
+    return dict.fromkeys(unused, "arrival_prob is 0, so there are no tasks")
+
+
+def _unused_by_gains(config: MecConfig) -> dict[str, str]:
+    if type(config.channel_source) is ChannelTrace:
+        return dict.fromkeys(("mean_gain_db", *_LAYOUT), "the ChannelTrace gives the gains")
+    if config.mean_gain_db is not None:
+        return dict.fromkeys(_LAYOUT, "mean_gain_db takes the place of the layout")
+    return {}
 
 
 def server_max_hz(config: MecConfig) -> float:
