@@ -32,4 +32,4 @@ def lower_bound(
     count = usual_episodes(resolved) if episodes is None else checks.whole("episodes", episodes, 1)
     if (name := model_of(resolved).name) in _LONG_RUN:
         return _LONG_RUN[name].solved(resolved)[0]
-    return _BY_EPISODE[name].solved(resolved, count or 1)
+    return _BY_EPISODE[name].solved(resolved, count or 1, lambda share: None)

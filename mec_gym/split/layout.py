@@ -28,18 +28,25 @@ def gain_at_one_metre_db(
 
 
 def sites(count: int, spacing: float) -> np.ndarray:
-    """(count, 2), in metres: a hexagonal grid, from its centre outward."""
+    """Records of `x` and `y`, in metres: a hexagonal grid, from its centre outward."""
     reach = np.arange(-math.isqrt(count) - 1, math.isqrt(count) + 2)
     i, j = (axis.ravel() for axis in np.meshgrid(reach, reach))
-    x, y = i + j / 2, j * math.sqrt(3) / 2
+    x = i + j / 2
+    y = j * math.sqrt(3) / 2
     order = np.lexsort((np.arctan2(y, x) % (2 * math.pi), i * i + i * j + j * j))[:count]
-    return spacing * np.column_stack([x[order], y[order]])
+    places = np.empty(count, [("x", np.float64), ("y", np.float64)])
+    places["x"] = spacing * x[order]
+    places["y"] = spacing * y[order]
+    return places
 
 
 def neighbours(places: np.ndarray, count: int) -> np.ndarray:
     """Each site's `count` nearest, itself first. Ties go to the lower number."""
-    rows = (np.round(np.hypot(*(places - own).T), 6) for own in places)
-    return np.array([np.argsort(row, kind="stable")[:count].tolist() for row in rows], np.int64)
+    rows = []
+    for x, y in places.tolist():
+        distances = np.hypot(places["x"] - x, places["y"] - y).round(6)
+        rows.append(np.argsort(distances, kind="stable")[:count].tolist())
+    return np.array(rows, np.int64)
 
 
 def layout_key(seed: int) -> int:
@@ -48,18 +55,21 @@ def layout_key(seed: int) -> int:
 
 @jit
 def spot(
-    key: int, device: int, leg: int, places: np.ndarray, spacing: float
+    key: int, device: int, waypoint: int, stations: np.ndarray, spacing: float
 ) -> tuple[float, float, int]:
-    """A point drawn evenly from the sites' hexagons, and its site."""
-    bits = draw(key, PLACE, leg, device)
-    site = int(uniform(bits) * len(places))
-    turn = (int(uniform(mix(bits + np.uint64(1))) * 3) * 4 + 1) * math.pi / 6
+    """A point drawn evenly from the hexagons of the stations' sites, and its site."""
+    bits = draw(key, PLACE, waypoint, device)
+    site = int(uniform(bits) * len(stations))
     # A hexagon is three rhombi, each spanned by two of its corners that are 120 degrees apart.
-    a, b = uniform(mix(bits + np.uint64(2))), uniform(mix(bits + np.uint64(3)))
-    corner, other = spacing / math.sqrt(3), turn + 2 * math.pi / 3
-    x = places[site, 0] + corner * (a * math.cos(turn) + b * math.cos(other))
-    y = places[site, 1] + corner * (a * math.sin(turn) + b * math.sin(other))
-    return x, y, site
+    rhombus = int(uniform(mix(bits + np.uint64(1))) * 3)
+    first = (rhombus * 4 + 1) * math.pi / 6
+    second = first + 2 * math.pi / 3
+    along_first = uniform(mix(bits + np.uint64(2)))
+    along_second = uniform(mix(bits + np.uint64(3)))
+    radius = spacing / math.sqrt(3)
+    east = radius * (along_first * math.cos(first) + along_second * math.cos(second))
+    north = radius * (along_first * math.sin(first) + along_second * math.sin(second))
+    return stations[site].x + east, stations[site].y + north, site
 
 
 @inline
@@ -69,19 +79,20 @@ def first_shadow(key: int, step: int, device: int, site: int) -> float:
 
 
 @inline
-def mean_gain(at_one_metre_db: float, dx: float, dy: float, shadow_db: float) -> float:
-    distance = _DB_PER_DECADE / 2 * math.log10(max(dx * dx + dy * dy, _NEAREST_M**2))
-    return math.exp((at_one_metre_db - distance - shadow_db) * (math.log(10) / 10))
+def mean_gain(at_one_metre_db: float, east: float, north: float, shadow_db: float) -> float:
+    loss_db = _DB_PER_DECADE / 2 * math.log10(max(east * east + north * north, _NEAREST_M**2))
+    return math.exp((at_one_metre_db - loss_db - shadow_db) * (math.log(10) / 10))
 
 
 @jit
 def starting_gains(
     key: int, count: int, places: np.ndarray, spacing: float, at_one_metre_db: np.ndarray
 ) -> np.ndarray:
+    """(devices, sites), for the `places` that `sites` gives."""
     gains = np.empty((count, len(places)))
     for k in range(count):
         x, y, _ = spot(key, k, 0, places, spacing)
         for m in range(len(places)):
             shadow = first_shadow(key, 0, k, m)
-            gains[k, m] = mean_gain(at_one_metre_db[m], x - places[m, 0], y - places[m, 1], shadow)
+            gains[k, m] = mean_gain(at_one_metre_db[m], x - places[m].x, y - places[m].y, shadow)
     return gains

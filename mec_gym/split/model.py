@@ -2,16 +2,14 @@
 
 from mec_gym.core.model import Model
 from mec_gym.sources.stochastic import BurstyArrivals
-from mec_gym.split.arrays import FORMS
 from mec_gym.split.config import SplitConfig
+from mec_gym.split.fixed import FORMS
 from mec_gym.split.scene import SplitScene
 from mec_gym.split.simulator import SplitSimulator
 from mec_gym.split.spaces import describe, to_default
 
-_COMPRESSED = {
-    "input_bits": 15_000 * 8,
-    "compression": 8,
-}  # a JPEG, and tensors of a bit an element
+# A JPEG, and tensors of a bit an element.
+_COMPRESSED = {"input_bits": 15_000 * 8, "compression": 8}
 
 MODEL = Model(
     name="split",

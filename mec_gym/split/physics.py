@@ -1,225 +1,232 @@
 """The physics: one compiled, event-exact step of every queue.
 
-Tasks only move forward, from a CPU to an uplink to a server. So a step needs no list of events:
-each stage is worked through for the whole step, in the order in which tasks became ready for it.
+Tasks only move forward through the stages. So a step needs no list of events: each stage is worked
+through for the whole step, in the order in which tasks became ready for it.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from mec_gym.split import arrays as a
-from mec_gym.split import radio, spaces
-from mec_gym.split.arrays import Batch, Fixed
+from mec_gym.split import radio, spaces, stages
+from mec_gym.split.batch import TALLY_KEYS, Batch
+from mec_gym.split.fixed import Fixed
+from mec_gym.split.stages import DEVICE_PAYS, NUM_STAGES, SENDS, Plan
 from mec_gym.util.jit import bare, jit
-from mec_gym.util.simd import log
+from mec_gym.util.simd import copy_run
 
 SLACK = 1e-9  # of a step: times this near each other are the same moment
 _FEW = 48  # Up to this many tasks are sorted by insertion.
+_FIRST_JOULES = 1 + len(TALLY_KEYS)  # the row of a step's totals
 _index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
 
-
-@bare
-def bit_rate(bandwidth: float, snr: float, gap: float) -> float:
-    x = snr / gap
-    return bandwidth * (x * (1 - x / 2) if x < 1e-5 else log(1 + x)) * (1 / math.log(2))
+Record = Any  # one element of an array of `batch`
 
 
 @bare
-def cpu_watts(hardware: np.ndarray, k: int, speed: float) -> float:
-    return hardware[k, a.BASE_WATTS] + hardware[k, a.DYNAMIC_WATTS] * speed * speed * speed
-
-
-@bare
-def radio_watts(model: np.ndarray, hardware: np.ndarray, k: int, power: float) -> float:
-    return hardware[k, a.RADIO_WATTS] + power * hardware[k, a.MAX_POWER] / model[a.EFFICIENCY]
-
-
-@bare
-def _work(fixed: Fixed, tasks: np.ndarray, i: int, stage: int) -> float:
-    """A task's work at a stage: bits for the uplink, and otherwise seconds."""
-    k = _index(tasks[i, a.DEVICE])
-    work = fixed.cuts[k, _index(tasks[i, a.CUT]), stage]
-    if stage == a.CPU:
-        return work / fixed.speeds[_index(tasks[i, a.SPEED])]
-    if stage == a.SERVER and not fixed.hardware[k, a.MEASURED]:
-        return work * fixed.stations[_index(tasks[i, a.STATION]), a.SLOWNESS]
-    return work
-
-
-@bare
-def _enter(fixed: Fixed, tasks: np.ndarray, i: int, stage: int, now: float) -> None:
+def _move_on(task: Record, stage: int, now: float) -> None:
     """Move a task to the first stage, from `stage` on, that has work for it."""
-    work = 0.0
-    while stage < a.FINISHED:
-        work = _work(fixed, tasks, i, stage)
-        if work > 0:
-            break
+    while stage < NUM_STAGES and task.left[_index(stage)] <= 0:
         stage += 1
-    tasks[i, a.STAGE], tasks[i, a.LEFT], tasks[i, a.READY] = stage, work, now
+    task.stage = stage
+    task.ready = now
 
 
 @bare
-def _set_rate(fixed: Fixed, links: np.ndarray, tasks: np.ndarray, i: int) -> None:
+def _set_rates(fixed: Fixed, links: np.ndarray, gains: np.ndarray, task: Record) -> None:
     """For this step's gain. A task whose server has left its device's reach keeps its last rate."""
-    link, station = _index(tasks[i, a.LINK]), tasks[i, a.STATION]
-    if links[a.SITE, link] == station:
-        watts = (
-            fixed.powers[_index(tasks[i, a.POWER])]
-            * fixed.hardware[_index(tasks[i, a.DEVICE]), a.MAX_POWER]
-        )
-        bandwidth = fixed.stations[_index(station), a.BANDWIDTH]
-        tasks[i, a.RATE] = bit_rate(bandwidth, watts * links[a.GAIN, link], fixed.model[a.SNR_GAP])
+    for stage in range(NUM_STAGES):
+        still_to_send = SENDS[stage] and stage >= task.stage and task.left[stage] > 0
+        if still_to_send and links[task.link].station == task.station:
+            plan = Plan(task.device, task.cut, task.station, task.speed, task.power)
+            task.rate[stage] = stages.rate(fixed, stage, plan, gains[task.link])
+
+
+@bare
+def _due(fixed: Fixed, device: int, age: int) -> float:
+    """The time to the deadline of a task that is `age` steps old."""
+    step = fixed.step_seconds
+    due = fixed.devices[device].deadline_s - age * step
+    return step if abs(due - step) <= SLACK * step else due
+
+
+@bare
+def _start(fixed: Fixed, task: Record, plan: Plan, link: int, born: int) -> None:
+    """Fill in the record of a new task."""
+    task.born = born
+    task.device = plan.device
+    task.cut = plan.cut
+    task.station = plan.station
+    task.speed = plan.speed
+    task.power = plan.power
+    task.link = link
+    task.dropped = False
+    task.due = _due(fixed, task.device, np.int64(0))
+    for stage, leg in enumerate(stages.route(fixed, plan)):
+        task.queue[stage] = stages.queue_of(fixed, stage, plan.device, plan.station)
+        task.left[stage] = leg.work
+        task.rate[stage] = 1.0
+        task.watts[stage] = leg.watts
+        task.waited[stage] = 0.0
+        task.served[stage] = 0.0
+    _move_on(task, np.int64(0), 0.0)
+
+
+@bare
+def _open_book(book: Record, arrivals: int) -> None:
+    book.task_seconds = 0.0
+    book.arrived = arrivals
+    book.finished = 0
+    book.dropped = 0
+    for stage in range(NUM_STAGES):
+        book.joules[stage] = 0.0
 
 
 @bare
 def _admit(fixed: Fixed, batch: Batch, env: int, actions: np.ndarray) -> int:
     """Add the new tasks, in the order in which they win ties. Returns how many are under way."""
-    tasks, books, links = batch.tasks[env], batch.books[env], batch.links[env]
-    step, live, count = batch.clocks[env, 0], batch.counts[env, a.LIVE], len(books)
-    reach, first = links.shape[1] // count, step % count
-    for turn in range(count):
-        k = first + turn - (count if first + turn >= count else 0)
-        for column in range(len(a.INFO_KEYS)):
-            books[_index(k), column] = 0.0
-        arrivals = np.int64(batch.arrivals[env, _index(k)])
-        if arrivals == 0:
+    links = batch.links[env]
+    step = batch.clocks[env].step
+    live = batch.counts[env].live
+    count = len(fixed.devices)
+    first = step % count  # Devices take turns to be first.
+    for turn in range(first, first + count):
+        device = turn - count if turn >= count else turn
+        book = batch.books[env, _index(device)]
+        _open_book(book, batch.arrivals[env, _index(device)])
+        if book.arrived == 0:
             continue
-        cut, r, speed, power = spaces.read_plan(fixed, reach, actions, env, k)
-        link = k * reach + r
-        station = links[a.SITE, link]
-        books[k, a.ARRIVED], books[k, a.LAST_CUT], books[k, a.LAST_STATION] = arrivals, cut, station
-        for _ in range(arrivals):
-            i = _index(live)
-            for column in range(a.RATE, a.TASK_COLUMNS):
-                tasks[i, column] = 0.0
-            tasks[i, a.DEVICE], tasks[i, a.BORN], tasks[i, a.CUT] = k, step, cut
-            tasks[i, a.STATION], tasks[i, a.LINK] = station, link
-            tasks[i, a.SPEED], tasks[i, a.POWER] = speed, power
-            tasks[i, a.DUE] = _due(fixed, k, 0.0)
-            _enter(fixed, tasks, i, a.CPU, 0.0)
-            if fixed.cuts[k, cut, a.UPLINK] > 0:
-                _set_rate(fixed, links, tasks, i)
+        cut, own_link, speed, power = spaces.read_action(fixed, actions[env], device)
+        link = device * fixed.reach + own_link
+        plan = Plan(device, cut, links[link].station, speed, power)
+        book.last_cut = plan.cut
+        book.last_station = plan.station
+        for _ in range(book.arrived):
+            task = batch.tasks[env, _index(live)]
+            _start(fixed, task, plan, link, step)
+            _set_rates(fixed, links, batch.gains[env], task)
             live += 1
     return live
 
 
-@bare
-def _due(fixed: Fixed, k: int, age: float) -> float:
-    """The time to the deadline of a task that is `age` steps old."""
-    step = fixed.model[a.STEP]
-    due = fixed.hardware[k, a.DEADLINE] - age * step
-    return step if abs(due - step) <= SLACK * step else due
+@jit
+def _sort_many(tasks: np.ndarray, order: np.ndarray) -> None:
+    ready = np.empty(len(order))
+    for place in range(len(order)):
+        ready[place] = tasks[order[place]].ready
+    unsorted = order.copy()
+    for place, source in enumerate(np.argsort(ready, kind="mergesort")):
+        order[place] = unsorted[source]
 
 
 @bare
-def _line_up(tasks: np.ndarray, live: int, stage: int, order: np.ndarray) -> int:
+def _line_up(tasks: np.ndarray, stage: int, order: np.ndarray) -> int:
     """Put the tasks of a stage into `order`, earliest ready first. Returns how many there are."""
     count = 0
-    for i in range(live):
+    for i in range(len(tasks)):
         order[_index(count)] = i
-        count += tasks[i, a.STAGE] == stage
-    if stage == a.CPU:  # All were ready on arrival.
+        count += tasks[i].stage == stage
+    if stage == 0:  # All were ready on arrival.
         return count
     if count > _FEW:
         _sort_many(tasks, order[:count])
         return count
-    for j in range(1, count):
-        i, place = order[j], j
-        while (
-            place and tasks[_index(order[_index(place - 1)]), a.READY] > tasks[_index(i), a.READY]
-        ):
+    for unsorted in range(1, count):
+        i = order[unsorted]
+        place = unsorted
+        while place and tasks[order[_index(place - 1)]].ready > tasks[i].ready:
             order[_index(place)] = order[_index(place - 1)]
             place -= 1
         order[_index(place)] = i
     return count
 
 
-@jit
-def _sort_many(tasks: np.ndarray, order: np.ndarray) -> None:
-    order[:] = order[np.argsort(tasks[:, a.READY][order], kind="mergesort")]
+@bare
+def _serve(task: Record, stage: int, step: float, free_at: np.ndarray, book: Record) -> None:
+    """Give a task its turn at a stage. `free_at` has when each queue next falls idle."""
+    queue = task.queue[stage]
+    ready = max(task.ready, 0.0)
+    limit = min(task.due, step)
+    start = min(max(free_at[queue], ready), limit)
+    task.waited[stage] += start - ready
+    if start >= limit:
+        return
+    end = start + task.left[stage] / task.rate[stage]
+    stop = limit if end >= limit - SLACK * step else end
+    free_at[queue] = stop
+    task.served[stage] += stop - start
+    book.joules[stage] += task.watts[stage] * (stop - start)
+    if end <= limit + SLACK * step:
+        _move_on(task, stage + 1, stop)
+    else:
+        task.left[stage] -= task.rate[stage] * (stop - start)
 
 
 @bare
-def _serve(
-    fixed: Fixed,
-    tasks: np.ndarray,
-    books: np.ndarray,
-    live: int,
-    stage: int,
-    order: np.ndarray,
-    free: np.ndarray,
-) -> None:
-    """Work through one stage's queues for a step. `free` is for when each next falls idle."""
-    step = fixed.model[a.STEP]
-    free[: len(books) if stage == a.CPU else len(fixed.stations)] = 0.0
-    for j in range(_line_up(tasks, live, stage, order)):
-        i = _index(order[j])
-        k = _index(tasks[i, a.DEVICE])
-        queue = k if stage == a.CPU else _index(tasks[i, a.STATION])
-        ready, limit = max(tasks[i, a.READY], 0.0), min(tasks[i, a.DUE], step)
-        start = min(max(free[queue], ready), limit)
-        tasks[i, a.WAITED + stage] += start - ready
-        if start >= limit:
-            continue
-        rate = tasks[i, a.RATE] if stage == a.UPLINK else 1.0
-        end = start + tasks[i, a.LEFT] / rate
-        stop = free[queue] = limit if end >= limit - SLACK * step else end
-        tasks[i, a.SERVED + stage] += stop - start
-        if stage == a.CPU:
-            watts = cpu_watts(fixed.hardware, k, fixed.speeds[_index(tasks[i, a.SPEED])])
-        elif stage == a.UPLINK:
-            watts = radio_watts(
-                fixed.model, fixed.hardware, k, fixed.powers[_index(tasks[i, a.POWER])]
-            )
-        else:
-            watts = fixed.stations[queue, a.SERVER_WATTS]
-        books[k, a.JOULES + stage] += watts * (stop - start)
-        if end <= limit + SLACK * step:
-            _enter(fixed, tasks, i, stage + 1, stop)
-        else:
-            tasks[i, a.LEFT] -= rate * (stop - start)
+def _retire(fixed: Fixed, batch: Batch, env: int, tasks: np.ndarray) -> None:
+    """Book each task's time, and take out those that finished or were dropped."""
+    counts = batch.counts[env]
+    log = batch.log[env]
+    step = fixed.step_seconds
+    kept = 0
+    for i in range(len(tasks)):
+        task = tasks[i]
+        book = batch.books[env, task.device]
+        finished = task.stage == NUM_STAGES
+        task.dropped = not finished and task.due <= step
+        book.task_seconds += task.ready if finished else min(task.due, step)
+        book.finished += finished
+        book.dropped += task.dropped
+        if not finished and not task.dropped:
+            task.ready -= step
+            task.due = _due(fixed, task.device, batch.clocks[env].step + 1 - task.born)
+            if kept < i:
+                copy_run(tasks, i, tasks, kept, 1)
+            kept += 1
+        elif len(log):
+            copy_run(tasks, i, log, counts.logged, 1)
+            counts.logged += 1
+    counts.live = kept
 
 
 @bare
-def _close(fixed: Fixed, batch: Batch, env: int, live: int, totals: np.ndarray) -> None:
-    """Take out the tasks that finished or were dropped, and add up the step's cost."""
-    tasks, books, step, kept = batch.tasks[env], batch.books[env], fixed.model[a.STEP], 0
-    for i in range(live):
-        k = _index(tasks[i, a.DEVICE])
-        finished = tasks[i, a.STAGE] == a.FINISHED
-        books[k, a.SECONDS] += tasks[i, a.READY] if finished else min(tasks[i, a.DUE], step)
-        if finished or tasks[i, a.DUE] <= step:
-            books[k, a.DONE if finished else a.LOST] += 1
-            if batch.log.shape[1]:
-                row = batch.counts[env, a.LOGGED]
-                for column in range(a.TASK_COLUMNS):
-                    batch.log[env, row, column] = tasks[i, column]
-                batch.log[env, row, a.STAGE] = a.FINISHED if finished else a.DROPPED
-                batch.counts[env, a.LOGGED] += 1
-            continue
-        tasks[i, a.READY] -= step
-        tasks[i, a.DUE] = _due(fixed, k, batch.clocks[env, 0] + 1 - tasks[i, a.BORN])
-        for column in range(a.TASK_COLUMNS):
-            tasks[_index(kept), column] = tasks[i, column]
-        kept += 1
-    batch.counts[env, a.LIVE] = kept
-    hardware = fixed.hardware
+def _cost(fixed: Fixed, device: Record, book: Record) -> float:
+    device_joules = 0.0
+    server_joules = 0.0
+    for stage in range(NUM_STAGES):
+        if DEVICE_PAYS[stage]:
+            device_joules += book.joules[stage]
+        else:
+            server_joules += book.joules[stage]
+    return (
+        device.latency_weight * book.task_seconds
+        + device.device_energy_weight * device_joules
+        + fixed.server_energy_weight * server_joules
+        + device.drop_cost * book.dropped
+    )
+
+
+@bare
+def _close_books(fixed: Fixed, books: np.ndarray, totals: np.ndarray) -> None:
+    """Work out each device's cost. `totals` gets the reward, and then the info's values."""
+    cost = task_seconds = 0.0
+    arrived = finished = dropped = 0
     for k in range(len(books)):
-        books[k, a.COST] = (
-            hardware[k, a.LATENCY_WEIGHT] * books[k, a.SECONDS]
-            + hardware[k, a.ENERGY_WEIGHT]
-            * (books[k, a.JOULES + a.CPU] + books[k, a.JOULES + a.UPLINK])
-            + fixed.model[a.SERVER_WEIGHT] * books[k, a.JOULES + a.SERVER]
-            + hardware[k, a.DROP_COST] * books[k, a.LOST]
-        )
-    for column in range(len(a.INFO_KEYS)):
-        total = 0.0
+        book = books[k]
+        book.cost = _cost(fixed, fixed.devices[k], book)
+        cost += book.cost
+        task_seconds += book.task_seconds
+        arrived += book.arrived
+        finished += book.finished
+        dropped += book.dropped
+    tallies = (-cost, cost, task_seconds, float(arrived), float(finished), float(dropped))
+    for row, tally in enumerate(tallies):
+        totals[row] = tally
+    for stage in range(NUM_STAGES):
+        joules = 0.0
         for k in range(len(books)):
-            total += books[k, column]
-        totals[1 + column, env] = total
-    totals[0, env] = -totals[1 + a.COST, env]
+            joules += books[k].joules[stage]
+        totals[_FIRST_JOULES + stage] = joules
 
 
 @bare
@@ -231,45 +238,35 @@ def _behind(backlog: float, seconds: float, due: float) -> float:
 @bare
 def _survey(fixed: Fixed, batch: Batch, env: int) -> None:
     """Give the tasks this step's rates, and add up the backlogs in the order of arrival."""
-    tasks, links, cpus, backlogs = (
-        batch.tasks[env],
-        batch.links[env],
-        batch.cpus[env],
-        batch.backlogs[env],
-    )
-    cpus[:] = 0.0
-    backlogs[:] = 0.0
-    for i in range(batch.counts[env, a.LIVE]):
-        stage, left, due = tasks[i, a.STAGE], tasks[i, a.LEFT], tasks[i, a.DUE]
-        station = _index(tasks[i, a.STATION])
-        if stage == a.SERVER:
-            backlogs[station, a.AT_SERVER] = _behind(backlogs[station, a.AT_SERVER], left, due)
-            continue
-        if stage == a.CPU:
-            k = _index(tasks[i, a.DEVICE])
-            cpus[k] = _behind(cpus[k], left, due)
-            left = _work(fixed, tasks, i, a.UPLINK)
-        if left > 0:
-            _set_rate(fixed, links, tasks, i)
-            column, seconds = (
-                a.TO_UPLINK if stage == a.CPU else a.AT_UPLINK,
-                left / tasks[i, a.RATE],
-            )
-            backlogs[station, column] = _behind(backlogs[station, column], seconds, due)
-            seconds = _work(fixed, tasks, i, a.SERVER)
-            backlogs[station, a.TO_SERVER] = _behind(backlogs[station, a.TO_SERVER], seconds, due)
+    backlogs = batch.backlogs[env]
+    for queue in range(len(backlogs)):
+        backlogs[queue].there = 0.0
+        backlogs[queue].coming = 0.0
+    for i in range(batch.counts[env].live):
+        task = batch.tasks[env, i]
+        _set_rates(fixed, batch.links[env], batch.gains[env], task)
+        for stage in range(NUM_STAGES):
+            if stage < task.stage or task.left[stage] <= 0:
+                continue
+            backlog = backlogs[task.queue[stage]]
+            seconds = task.left[stage] / task.rate[stage]
+            if stage == task.stage:
+                backlog.there = _behind(backlog.there, seconds, task.due)
+            else:
+                backlog.coming = _behind(backlog.coming, seconds, task.due)
 
 
 @jit
-def room_needed(batch: Batch) -> tuple[int, int]:
+def room_needed(counts: np.ndarray, arrivals: np.ndarray) -> tuple[int, int]:
     """The most tasks that an environment can have under way, and in its log, in the next step."""
-    live = logged = 0
-    for env in range(len(batch.counts)):
-        own = batch.counts[env, a.LIVE]
-        for k in range(batch.arrivals.shape[1]):
-            own += batch.arrivals[env, k]
-        live, logged = max(live, own), max(logged, own + batch.counts[env, a.LOGGED])
-    return live, logged
+    most_live = most_logged = 0
+    for env in range(len(counts)):
+        live = counts[env].live
+        for k in range(arrivals.shape[1]):
+            live += arrivals[env, k]
+        most_live = max(most_live, live)
+        most_logged = max(most_logged, live + counts[env].logged)
+    return most_live, most_logged
 
 
 @jit
@@ -286,38 +283,23 @@ def step(
     totals: np.ndarray,
 ) -> None:
     """Advance environments `low` to `high`. The actions must be good, and there must be room."""
-    order = np.empty(batch.tasks.shape[1] + 1, np.int64)
-    free = np.empty(max(len(fixed.hardware), len(fixed.stations)))
-    scratch = spaces.scratch_for(fixed, batch)
-    moving = fixed.hardware[:, a.METRES_A_STEP].any()
+    order = np.empty(batch.tasks.shape[1] + 1, np.uint64)
+    free_at = np.empty(batch.backlogs.shape[1])
+    scratch = spaces.scratch_for(batch)
+    moving = radio.anyone_moves(fixed)
     for env in range(low, high):
-        live, tasks, books = _admit(fixed, batch, env, actions), batch.tasks[env], batch.books[env]
-        _serve(fixed, tasks, books, live, a.CPU, order, free)
-        _serve(fixed, tasks, books, live, a.UPLINK, order, free)
-        _serve(fixed, tasks, books, live, a.SERVER, order, free)
-        _close(fixed, batch, env, live, totals)
-        batch.clocks[env, 0] += 1
+        tasks = batch.tasks[env, : _admit(fixed, batch, env, actions)]
+        books = batch.books[env]
+        free_at[:] = 0.0
+        for stage in range(NUM_STAGES):
+            for place in range(_line_up(tasks, stage, order)):
+                task = tasks[order[place]]
+                _serve(task, stage, fixed.step_seconds, free_at, books[task.device])
+        _retire(fixed, batch, env, tasks)
+        _close_books(fixed, books, totals[:, env])
+        batch.clocks[env].step += 1
         if moving:
             radio.move(fixed, batch, env)
         radio.draw_step(fixed, batch, env, gains_ahead, arrivals_ahead)
         _survey(fixed, batch, env)
-        spaces.write_observation(fixed, batch, env, constant, scratch, observations)
-
-
-@jit
-def restart(
-    envs: np.ndarray,
-    fixed: Fixed,
-    batch: Batch,
-    gains_ahead: np.ndarray,
-    arrivals_ahead: np.ndarray,
-) -> None:
-    """Empty the given environments and draw their first step."""
-    for env in envs:
-        batch.counts[env] = 0
-        batch.books[env] = 0.0
-        batch.books[env, :, a.LAST_CUT] = -1
-        batch.cpus[env] = 0.0
-        batch.backlogs[env] = 0.0
-        radio.place(fixed, batch, env)
-        radio.draw_step(fixed, batch, env, gains_ahead, arrivals_ahead)
+        spaces.write_observation(fixed, batch, env, constant, scratch, observations[env])

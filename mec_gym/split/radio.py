@@ -1,117 +1,194 @@
 """Moves the devices, and draws each step's gains and arrivals. None of it depends on an action."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mec_gym.core.feed import PADDING
-from mec_gym.split import arrays as a
 from mec_gym.split import layout
-from mec_gym.split.arrays import Batch, Fixed
+from mec_gym.split.batch import Batch
+from mec_gym.split.fixed import NEXT_DOOR, Fixed
 from mec_gym.util.hashing import GOLDEN, draw, mix, normal, uniform
 from mec_gym.util.jit import bare, jit
 
-_HALF = math.sqrt(0.5)
-
-
-@jit
-def _open_link(links: np.ndarray, link: int, site: int, shadow: float, bits: np.uint64) -> None:
-    real, imaginary = normal(bits)
-    links[a.REAL, link], links[a.IMAGINARY, link] = _HALF * real, _HALF * imaginary
-    links[a.SITE, link], links[a.SHADOW, link] = site, shadow
+_ROOT_HALF = math.sqrt(0.5)
+_MOST_WAYPOINTS = 100  # Only an absurd speed passes more in a step.
+_LEAST_GAIN = 1e-60
 
 
 @bare
-def _set_mean(fixed: Fixed, links: np.ndarray, link: int, x: float, y: float) -> None:
-    site = int(links[a.SITE, link])
-    dx, dy = x - fixed.sites[site, 0], y - fixed.sites[site, 1]
-    level = fixed.stations[site, a.GAIN_AT_ONE_METRE]
-    links[a.MEAN_GAIN, link] = layout.mean_gain(level, dx, dy, links[a.SHADOW, link])
+def _open_link(batch: Batch, env: int, link: int, site: int, shadow: float, bits: Any) -> None:
+    real, imaginary = normal(bits)
+    batch.fading_real[env, link] = _ROOT_HALF * real
+    batch.fading_imaginary[env, link] = _ROOT_HALF * imaginary
+    batch.links[env, link].station = site
+    batch.links[env, link].shadow_db = shadow
 
 
-@jit
-def place(fixed: Fixed, batch: Batch, env: int) -> None:
+@bare
+def _mean_gain(stations: np.ndarray, link: Any, place: Any) -> float:
+    station = stations[link.station]
+    east = place.x - station.x
+    north = place.y - station.y
+    return layout.mean_gain(station.gain_at_one_metre_db, east, north, link.shadow_db)
+
+
+@bare
+def _place(fixed: Fixed, batch: Batch, env: int) -> None:
     """Put the devices where they start."""
-    places, links, key = batch.places[env], batch.links[env], batch.clocks[env, 1]
-    reach, spacing = links.shape[1] // len(places), fixed.model[a.SPACING]
-    layout_key = key if fixed.model[a.LAYOUT_KEY] < 0 else int(fixed.model[a.LAYOUT_KEY])
-    for k in range(len(places)):
-        x, y, home = layout.spot(layout_key, k, 0, fixed.sites, spacing)
-        places[k, a.X] = places[k, a.TO_X] = x
-        places[k, a.Y] = places[k, a.TO_Y] = y
-        places[k, a.LEG], places[k, a.HOME] = 0, home
-        for r in range(reach):
-            link, site = (
-                k * reach + r,
-                r if reach == len(fixed.sites) else fixed.neighbours[home, r],
-            )
+    key = batch.clocks[env].key
+    layout_key = key if fixed.layout_key < 0 else fixed.layout_key
+    all_in_reach = fixed.reach == len(fixed.stations)
+    for k in range(len(fixed.devices)):
+        place = batch.places[env, k]
+        place.waypoints = 0
+        place.x, place.y, place.home = layout.spot(
+            layout_key, k, place.waypoints, fixed.stations, fixed.site_spacing_m
+        )
+        place.to_x = place.x
+        place.to_y = place.y
+        for r in range(fixed.reach):
+            link = k * fixed.reach + r
+            site = r if all_in_reach else fixed.neighbours[place.home, r]
             shadow = layout.first_shadow(layout_key, 0, k, site)
-            _open_link(links, link, site, shadow, draw(key, layout.FADING, -1, link))
-            _set_mean(fixed, links, link, x, y)
+            _open_link(batch, env, link, site, shadow, draw(key, layout.FADING, -1, link))
+            batch.mean_gains[env, link] = _mean_gain(fixed.stations, batch.links[env, link], place)
 
 
-@jit
-def _hand_over(
-    fixed: Fixed, own: np.ndarray, links: np.ndarray, k: int, reach: int, key: int, step: int
-) -> None:
-    """Follow a device to its nearest site. Links to sites that stay in reach keep their place."""
-    start, home, least = -1, int(own[a.HOME]), np.inf
-    while home != start:
-        start = home
-        for site in fixed.neighbours[start, :7]:
-            distance = (own[a.X] - fixed.sites[site, 0]) ** 2 + (
-                own[a.Y] - fixed.sites[site, 1]
-            ) ** 2
+@bare
+def _walk(fixed: Fixed, place: Any, device: int, key: int) -> None:
+    """One step toward the device's waypoint. If it gets there, it takes a new one."""
+    metres = fixed.devices[device].metres_a_step
+    for _ in range(_MOST_WAYPOINTS):
+        east = place.to_x - place.x
+        north = place.to_y - place.y
+        distance = math.sqrt(east * east + north * north)
+        if distance > metres:
+            place.x += east * metres / distance
+            place.y += north * metres / distance
+            return
+        metres -= distance
+        place.x = place.to_x
+        place.y = place.to_y
+        place.waypoints += 1
+        place.to_x, place.to_y, _ = layout.spot(
+            key, device, place.waypoints, fixed.stations, fixed.site_spacing_m
+        )
+
+
+@bare
+def _nearest_site(fixed: Fixed, place: Any) -> int:
+    """Found by going from the last one to the nearest next door, until that stays the same."""
+    nearest = place.home
+    least = np.inf
+    start = -1
+    while nearest != start:
+        start = nearest
+        for site in fixed.neighbours[start, :NEXT_DOOR]:
+            station = fixed.stations[site]
+            distance = (place.x - station.x) ** 2 + (place.y - station.y) ** 2
             if distance < least:
-                home, least = site, distance
-    if home == own[a.HOME]:
-        return
-    own[a.HOME] = home
-    wanted, held = fixed.neighbours[home, :reach], links[a.SITE, k * reach : (k + 1) * reach]
+                nearest = site
+                least = distance
+    return nearest
+
+
+@bare
+def _is_among(site: int, sites: np.ndarray) -> bool:
+    found = False
+    for other in sites:
+        found |= other == site
+    return found
+
+
+@bare
+def _hand_over(fixed: Fixed, batch: Batch, env: int, device: int) -> None:
+    """Link a device to the sites around its new home. Links that stay in reach keep their place."""
+    clock = batch.clocks[env]
+    links = batch.links[env]
+    first = device * fixed.reach
+    wanted = fixed.neighbours[batch.places[env, device].home, : fixed.reach]
     for site in wanted:
-        if site in held:
+        linked = False
+        for link in range(first, first + fixed.reach):
+            linked |= links[link].station == site
+        if linked:
             continue
-        r = 0
-        while held[r] in wanted:
-            r += 1
-        bits = draw(key, layout.FADING, -1 - step, k * reach + r)
-        _open_link(links, k * reach + r, site, layout.first_shadow(key, step, k, site), bits)
+        spare = first
+        while _is_among(links[spare].station, wanted):
+            spare += 1
+        shadow = layout.first_shadow(clock.key, clock.step, device, site)
+        bits = draw(clock.key, layout.FADING, -1 - clock.step, spare)
+        _open_link(batch, env, spare, site, shadow, bits)
+
+
+@bare
+def anyone_moves(fixed: Fixed) -> bool:
+    moves = False
+    for k in range(len(fixed.devices)):
+        moves |= fixed.devices[k].metres_a_step > 0
+    return moves
 
 
 @jit
 def move(fixed: Fixed, batch: Batch, env: int) -> None:
-    """One step toward each device's waypoint. One that gets there takes a new one."""
-    places, links = batch.places[env], batch.links[env]
-    step, key, reach = batch.clocks[env, 0], batch.clocks[env, 1], links.shape[1] // len(places)
-    for k in range(len(places)):
-        metres = left = fixed.hardware[k, a.METRES_A_STEP]
+    """Move each device, and let its links' shadowing and mean gains follow."""
+    clock = batch.clocks[env]
+    for k in range(len(fixed.devices)):
+        metres = fixed.devices[k].metres_a_step
         if metres == 0:
             continue
-        own = places[k]
-        for _ in range(100):  # Only an absurd speed passes more waypoints in a step.
-            dx, dy = own[a.TO_X] - own[a.X], own[a.TO_Y] - own[a.Y]
-            distance = math.sqrt(dx * dx + dy * dy)
-            if distance > left:
-                own[a.X] += dx * left / distance
-                own[a.Y] += dy * left / distance
-                break
-            own[a.X], own[a.Y], own[a.LEG], left = (
-                own[a.TO_X],
-                own[a.TO_Y],
-                own[a.LEG] + 1,
-                left - distance,
-            )
-            own[a.TO_X], own[a.TO_Y], _ = layout.spot(
-                key, k, int(own[a.LEG]), fixed.sites, fixed.model[a.SPACING]
-            )
-        if reach < len(fixed.sites):
-            _hand_over(fixed, own, links, k, reach, key, step)
+        place = batch.places[env, k]
+        _walk(fixed, place, k, clock.key)
+        if fixed.reach < len(fixed.stations):
+            nearest = _nearest_site(fixed, place)
+            if nearest != place.home:
+                place.home = nearest
+                _hand_over(fixed, batch, env, k)
         kept = math.exp(-metres / layout.SHADOWING_DISTANCE_M)
         fresh = layout.SHADOWING_DB * math.sqrt(1 - kept * kept)
-        for link in range(k * reach, (k + 1) * reach):
-            drift = normal(draw(key, layout.DRIFT, step, link))[0]
-            links[a.SHADOW, link] = kept * links[a.SHADOW, link] + fresh * drift
-            _set_mean(fixed, links, link, own[a.X], own[a.Y])
+        for number in range(k * fixed.reach, (k + 1) * fixed.reach):
+            link = batch.links[env, number]
+            drift, _ = normal(draw(clock.key, layout.DRIFT, clock.step, number))
+            link.shadow_db = kept * link.shadow_db + fresh * drift
+            batch.mean_gains[env, number] = _mean_gain(fixed.stations, link, place)
+
+
+@bare
+def _fade(fixed: Fixed, batch: Batch, env: int) -> None:
+    """Gauss-Markov Rayleigh fading."""
+    clock = batch.clocks[env]
+    reals = batch.fading_real[env]
+    imaginaries = batch.fading_imaginary[env]
+    mean_gains = batch.mean_gains[env]
+    gains = batch.gains[env]
+    kept = fixed.fading_correlation
+    fresh = math.sqrt((1 - kept * kept) / 2)
+    first_bits = draw(clock.key, layout.FADING, clock.step, 0)
+    for link in range(len(gains)):
+        new_real, new_imaginary = normal(mix(first_bits + GOLDEN * np.uint64(link)))
+        real = kept * reals[link] + fresh * new_real
+        imaginary = kept * imaginaries[link] + fresh * new_imaginary
+        reals[link] = real
+        imaginaries[link] = imaginary
+        gains[link] = max(mean_gains[link] * (real * real + imaginary * imaginary), _LEAST_GAIN)
+
+
+@bare
+def _draw_arrivals(fixed: Fixed, clock: Any, arrivals: np.ndarray) -> None:
+    first_bits = draw(clock.key, layout.ARRIVAL, clock.step, 0)
+    for k in range(len(arrivals)):
+        chance = uniform(mix(first_bits + GOLDEN * np.uint64(k)))
+        arrivals[k] = chance < fixed.devices[k].arrival_prob
+
+
+@bare
+def _take(ahead: np.ndarray, step: int, values: np.ndarray) -> None:
+    """This step's row of what a source has drawn ahead."""
+    row = ahead[step % (len(ahead) - PADDING)]
+    for i in range(len(values)):
+        values[i] = row[i]
 
 
 @bare
@@ -119,29 +196,26 @@ def draw_step(
     fixed: Fixed, batch: Batch, env: int, gains_ahead: np.ndarray, arrivals_ahead: np.ndarray
 ) -> None:
     """Set the gains and arrivals of the step that the clock shows."""
-    step, key, links = batch.clocks[env, 0], batch.clocks[env, 1], batch.links[env]
-    real, imaginary, mean, gain = (
-        links[a.REAL],
-        links[a.IMAGINARY],
-        links[a.MEAN_GAIN],
-        links[a.GAIN],
-    )
+    clock = batch.clocks[env]
     if gains_ahead.shape[1]:
-        for link in range(len(gain)):
-            gain[link] = gains_ahead[env, step % (gains_ahead.shape[1] - PADDING), link]
+        _take(gains_ahead[env], clock.step, batch.gains[env])
     else:
-        kept, first = fixed.model[a.CORRELATION], draw(key, layout.FADING, step, 0)
-        fresh = math.sqrt((1 - kept * kept) / 2)
-        for link in range(len(gain)):
-            x, y = normal(mix(first + GOLDEN * np.uint64(link)))
-            x, y = kept * real[link] + fresh * x, kept * imaginary[link] + fresh * y
-            real[link], imaginary[link] = x, y
-            gain[link] = max(mean[link] * (x * x + y * y), 1e-60)
-    arrivals, first = batch.arrivals[env], draw(key, layout.ARRIVAL, step, 0)
-    for k in range(len(arrivals)):
-        if arrivals_ahead.shape[1]:
-            arrivals[k] = arrivals_ahead[env, step % (arrivals_ahead.shape[1] - PADDING), k]
-        else:
-            arrivals[k] = (
-                uniform(mix(first + GOLDEN * np.uint64(k))) < fixed.hardware[k, a.ARRIVAL_PROB]
-            )
+        _fade(fixed, batch, env)
+    if arrivals_ahead.shape[1]:
+        _take(arrivals_ahead[env], clock.step, batch.arrivals[env])
+    else:
+        _draw_arrivals(fixed, clock, batch.arrivals[env])
+
+
+@jit
+def restart(
+    envs: np.ndarray,
+    fixed: Fixed,
+    batch: Batch,
+    gains_ahead: np.ndarray,
+    arrivals_ahead: np.ndarray,
+) -> None:
+    """Place the devices of these environments, and draw their first step."""
+    for env in envs:
+        _place(fixed, batch, env)
+        draw_step(fixed, batch, env, gains_ahead, arrivals_ahead)

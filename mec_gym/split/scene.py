@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +20,63 @@ from mec_gym.render.pen import (
     cost_chart,
 )
 from mec_gym.render.text import TEXT_ROWS, cost_summary, left_out
-from mec_gym.split import arrays as a
 from mec_gym.split.config import SplitConfig
 from mec_gym.split.simulator import SplitSimulator
+from mec_gym.split.stages import CPU, STAGES, Stage
 
 _RED = "#cc0033"
-_SENT, _KEPT = (254, 196, 79), (8, 69, 148)  # a device that sends its input, and one that keeps all
+_SENT = (254, 196, 79)  # a device that sends its input
+_KEPT = (8, 69, 148)  # and one that keeps all of the work
 _RECENT = 30  # steps, for the count of drops
-_MAP = (20, 36, 390, 340)  # left, top, width, height
+_JUST_NOW = 5  # steps, for the red ring
+_MAP_CORNER = np.array([20, 36])
+_MAP_SIZE = np.array([390, 340])
+_BARS_WIDTH = 360  # of the stations' charts together
+_BARS_GAP = 35
+_STATION_STAGES = [stage for stage in STAGES if not stage.at_device]
 
 
-def _shade(local: float) -> tuple[int, ...]:
-    return tuple(
-        round(sent + local * (kept - sent)) for sent, kept in zip(_SENT, _KEPT, strict=True)
-    )
+class _LatestPlans(NamedTuple):
+    """Of each device's latest task."""
+
+    cuts: np.ndarray  # -1 if it has had none
+    servers: np.ndarray  # -1 if nothing was sent
+    kept_shares: np.ndarray  # of the work
+
+
+def _latest_plans(simulator: SplitSimulator, env: int) -> _LatestPlans:
+    books = simulator.batch.books[env]
+    cuts = simulator.fixed.cuts
+    taken = cuts[np.arange(len(cuts)), books["last_cut"]]
+    servers = np.where(taken["bits"] > 0, books["last_station"], -1)
+    return _LatestPlans(books["last_cut"], servers, taken["device_s"] / cuts["device_s"][:, -1])
+
+
+def _backlogs_ms(simulator: SplitSimulator, env: int, stage: Stage) -> np.ndarray:
+    return 1e3 * simulator.batch.backlogs["there"][env, simulator.queues[stage]]
+
+
+def _points(records: np.ndarray) -> np.ndarray:
+    return np.column_stack([records["x"], records["y"]])
+
+
+def _shade(kept_share: float) -> tuple[int, ...]:
+    pairs = zip(_SENT, _KEPT, strict=True)
+    return tuple(round(sent + kept_share * (kept - sent)) for sent, kept in pairs)
+
+
+def _legend(pen: Pen) -> None:
+    pen.text(20, 398, "Latest cut, by the work kept", size=11)
+    for x in range(120):
+        pen.box(22 + x, 408, 23 + x, 417, _shade(x / 119))
+    pen.text(22, 428, "none", size=10)
+    pen.text(142, 428, "all", "rm", 10)
+    pen.line([(200, 398), (220, 398)], ORANGE, 1.5)
+    pen.text(228, 398, "its server", size=11)
+    pen.box(205, 408, 215, 418, DARK)
+    pen.text(228, 413, "site", size=11)
+    pen.disc(210, 430, 6, _RED, _RED)
+    pen.text(228, 430, "has just dropped a task", size=11)
 
 
 class SplitScene:
@@ -43,113 +87,100 @@ class SplitScene:
     def record(self, simulator: SplitSimulator, env: int, fresh: bool) -> None:
         if fresh:
             self._drops.clear()
-        self._drops.append(simulator.batch.books[env, :, a.LOST].copy())
+        self._drops.append(simulator.batch.books["dropped"][env].copy())
 
-    def _plans(self, simulator: SplitSimulator, env: int) -> tuple[np.ndarray, ...]:
-        """For each device's latest task: its cut or -1, its server or -1, and the share kept."""
-        books, cuts = simulator.batch.books[env], simulator.fixed.cuts
-        cut = books[:, a.LAST_CUT].astype(np.int64)
-        own = cuts[np.arange(len(cut)), cut]
-        server = np.where(own[:, a.UPLINK] > 0, books[:, a.LAST_STATION], -1).astype(np.int64)
-        return cut, server, own[:, a.CPU] / cuts[:, -1, a.CPU]
+    def _device_lines(self, simulator: SplitSimulator, env: int) -> list[str]:
+        plans = _latest_plans(simulator, env)
+        cpus = _backlogs_ms(simulator, env, STAGES[CPU])
+        drops = np.sum(self._drops, axis=0)
+        lines = [f"device      x m     y m  cut  server  CPU ms  drops in {_RECENT} steps"]
+        for k, (x, y) in enumerate(_points(simulator.batch.places[env, :TEXT_ROWS])):
+            cut = plans.cuts[k] if plans.cuts[k] >= 0 else "-"
+            server = plans.servers[k] if plans.servers[k] >= 0 else "-"
+            plan = f"{cut:>4} {server:>7}"
+            lines.append(f"wd_{k:<5} {x:6.0f} {y:7.0f} {plan} {cpus[k]:7.0f} {drops[k]:6.0f}")
+        return [*lines, *left_out(self._config.num_devices, "devices")]
+
+    def _station_lines(self, simulator: SplitSimulator, env: int) -> list[str]:
+        columns = [_backlogs_ms(simulator, env, stage) for stage in _STATION_STAGES]
+        lines = ["server " + "".join(f"{stage.name:>8} ms" for stage in _STATION_STAGES)]
+        for m, backlogs in enumerate(np.column_stack(columns)[:TEXT_ROWS]):
+            lines.append(f"{m:<7}" + "".join(f"{backlog:11.0f}" for backlog in backlogs))
+        return [*lines, *left_out(self._config.num_servers, "servers")]
 
     def text(self, simulator: SplitSimulator, env: int, costs: list[float]) -> str:
-        batch, (cuts, servers, _) = simulator.batch, self._plans(simulator, env)
         lines = [f"step {simulator.blocks[env]}: {cost_summary(costs)}"]
-        lines.append(f"device      x m     y m  cut  server  CPU ms  drops in {_RECENT} steps")
-        rows = zip(
-            range(TEXT_ROWS),
-            batch.places[env],
-            cuts,
-            servers,
-            batch.cpus[env],
-            np.sum(self._drops, axis=0),
-            strict=False,
-        )
-        for k, (x, y, *_), cut, server, cpu, drops in rows:
-            plan = f"{cut if cut >= 0 else '-':>4} {server if server >= 0 else '-':>7}"
-            lines.append(f"wd_{k:<5} {x:6.0f} {y:7.0f} {plan} {1e3 * cpu:7.0f} {drops:6.0f}")
-        lines += [*left_out(len(cuts), "devices"), "server   uplink ms  server ms"]
-        for m, own in zip(range(TEXT_ROWS), 1e3 * batch.backlogs[env], strict=False):
-            lines.append(f"{m:<8} {own[a.AT_UPLINK]:9.0f} {own[a.AT_SERVER]:10.0f}")
-        return "\n".join([*lines, *left_out(self._config.num_servers, "servers"), ""])
+        lines += self._device_lines(simulator, env)
+        lines += self._station_lines(simulator, env)
+        return "\n".join(lines) + "\n"
 
     def _map(self, pen: Pen, simulator: SplitSimulator, env: int) -> None:
-        sites, corner = simulator.fixed.sites, self._config.site_spacing_m / math.sqrt(3)
-        low, high = sites.min(axis=0) - corner, sites.max(axis=0) + corner
-        scale = min(np.divide(_MAP[2:], high - low))
+        sites = _points(simulator.fixed.stations)
+        radius = self._config.site_spacing_m / math.sqrt(3)
+        low = sites.min(axis=0) - radius
+        high = sites.max(axis=0) + radius
+        scale = min(_MAP_SIZE / (high - low))
 
-        def at(places: np.ndarray) -> np.ndarray:
-            return (places - (low + high) / 2) * (scale, -scale) + _MAP[:2] + np.divide(_MAP[2:], 2)
+        def at(metres: np.ndarray) -> np.ndarray:
+            return (metres - (low + high) / 2) * (scale, -scale) + _MAP_CORNER + _MAP_SIZE / 2
 
         turns = np.arange(1, 14, 2) * math.pi / 6
+        hexagon = radius * np.column_stack([np.cos(turns), np.sin(turns)])
         for site in sites[:MOST_DOTS]:
-            pen.polygon(
-                at(site + corner * np.column_stack([np.cos(turns), np.sin(turns)])), CELL, FAINT
-            )
-        places, few = (
-            at(simulator.batch.places[env, :MOST_DOTS, :2]),
-            self._config.num_devices <= 100,
-        )
-        cuts, servers, local = self._plans(simulator, env)
-        for place, server in zip(places, servers, strict=False):
-            if server >= 0:
-                pen.line([place, at(sites[server])], ORANGE, 1 if few else 0.5)
-        dot, dropped = 8 if few else 2.5, np.sum(list(self._drops)[-5:], axis=0)
-        for (x, y), cut, share, lost in zip(places, cuts, local, dropped, strict=False):
-            if lost:
-                pen.disc(x, y, 1.5 * dot, _RED, _RED)
-            pen.disc(x, y, dot, "white" if cut < 0 else _shade(share))
-            if few and cut >= 0:
-                pen.text(x, y, str(cut), "mm", 10, "white" if share > 0.4 else INK)
-        half = 7 if len(sites) <= 20 else 2
+            pen.polygon(at(site + hexagon), CELL, FAINT)
+        places = at(_points(simulator.batch.places[env, :MOST_DOTS]))
+        self._devices(pen, places, at(sites), _latest_plans(simulator, env))
+        numbered = len(sites) <= 20
+        half = 7 if numbered else 2
         for m, (x, y) in enumerate(at(sites[:MOST_DOTS])):
             pen.box(x - half, y - half, x + half, y + half, DARK)
-            if half > 2:
+            if numbered:
                 pen.text(x, y, str(m), "mm", 10, "white")
 
+    def _devices(
+        self, pen: Pen, places: np.ndarray, sites: np.ndarray, plans: _LatestPlans
+    ) -> None:
+        few = self._config.num_devices <= 100
+        for place, server in zip(places, plans.servers, strict=False):
+            if server >= 0:
+                pen.line([place, sites[server]], ORANGE, 1 if few else 0.5)
+        dot = 8 if few else 2.5
+        dropped = np.sum(list(self._drops)[-_JUST_NOW:], axis=0)
+        for k, (x, y) in enumerate(places):
+            if dropped[k]:
+                pen.disc(x, y, 1.5 * dot, _RED, _RED)
+            if plans.cuts[k] < 0:
+                pen.disc(x, y, dot, "white")
+                continue
+            pen.disc(x, y, dot, _shade(plans.kept_shares[k]))
+            if few:
+                ink = "white" if plans.kept_shares[k] > 0.4 else INK
+                pen.text(x, y, str(plans.cuts[k]), "mm", 10, ink)
+
+    def _charts(self, pen: Pen, simulator: SplitSimulator, env: int) -> None:
+        least_ms = 500 * float(np.max(self._config.deadline_s))  # at the top of an axis
+        cpus = _backlogs_ms(simulator, env, STAGES[CPU])
+        bars(pen, "CPU backlogs (ms)", cpus, 30, 80, least_ms, BLUE)
+        drops = np.sum(self._drops, axis=0)
+        bars(pen, f"Drops in the last {_RECENT} steps", drops, 126, 176, 2, _RED)
+        width = _BARS_WIDTH // len(_STATION_STAGES)
+        for i, stage in enumerate(_STATION_STAGES):
+            left = LEFT + i * width
+            span = (left, left + width - _BARS_GAP)
+            backlogs = _backlogs_ms(simulator, env, stage)
+            colour = ORANGE if stage.sends else DARK
+            bars(pen, f"{stage.title} backlogs (ms)", backlogs, 226, 286, least_ms, colour, span)
+
     def picture(self, simulator: SplitSimulator, env: int, costs: list[float]) -> np.ndarray:
-        pen, config, batch = Pen(), self._config, simulator.batch
-        shown = f" ({MOST_DOTS:,} shown)" * (config.num_devices > MOST_DOTS)
-        title = f"{config.num_devices:,} devices{shown}, {config.num_servers:,} sites"
-        title += f" {config.site_spacing_m:g} m apart"
-        pen.text(20, 18, f"Step {simulator.blocks[env]}: {title}", size=14)
+        config = self._config
+        devices = f"{config.num_devices:,} devices"
+        if config.num_devices > MOST_DOTS:
+            devices += f" ({MOST_DOTS:,} shown)"
+        sites = f"{config.num_servers:,} sites {config.site_spacing_m:g} m apart"
+        pen = Pen()
+        pen.text(20, 18, f"Step {simulator.blocks[env]}: {devices}, {sites}", size=14)
         self._map(pen, simulator, env)
-        pen.text(20, 398, "Latest cut, by the work kept", size=11)
-        for step in range(120):
-            pen.box(22 + step, 408, 23 + step, 417, _shade(step / 119))
-        pen.text(22, 428, "none", size=10)
-        pen.text(142, 428, "all", "rm", 10)
-        pen.line([(200, 398), (220, 398)], ORANGE, 1.5)
-        pen.box(205, 408, 215, 418, DARK)
-        pen.disc(210, 430, 6, _RED, _RED)
-        for y, text in ((398, "its server"), (413, "site"), (430, "has just dropped a task")):
-            pen.text(228, y, text, size=11)
-        least = 500 * float(np.max(config.deadline_s))
-        bars(pen, "CPU backlogs (ms)", 1e3 * batch.cpus[env], 30, 80, least, BLUE)
-        bars(
-            pen,
-            f"Drops in the last {_RECENT} steps",
-            np.sum(self._drops, axis=0),
-            126,
-            176,
-            2,
-            _RED,
-        )
-        for title, column, left in (
-            ("Uplink", a.AT_UPLINK, LEFT),
-            ("Server", a.AT_SERVER, LEFT + 180),
-        ):
-            backlogs = 1e3 * batch.backlogs[env, :, column]
-            bars(
-                pen,
-                f"{title} backlogs (ms)",
-                backlogs,
-                226,
-                286,
-                least,
-                ORANGE if left == LEFT else DARK,
-                (left, left + 145),
-            )
+        _legend(pen)
+        self._charts(pen, simulator, env)
         cost_chart(pen, costs, "steps")
         return pen.frame()

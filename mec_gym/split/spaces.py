@@ -1,4 +1,4 @@
-"""The layout of the split model's observations and actions.
+"""The layout of the split model's observations and actions. No other module knows their entries.
 
 Times and sizes are observed as ``log(1 + x / unit)``, which is of order one and can be undone. The
 unit of time is a step, and that of size is what the mean band carries in a step at 1 bit/s/Hz.
@@ -6,23 +6,34 @@ unit of time is a step, and that of size is what the mean band carries in a step
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mec_gym.core.config import MAX_ARRIVALS
 from mec_gym.core.spaces import Entries, Spaces
-from mec_gym.split import arrays as a
-from mec_gym.split.arrays import Batch, Fixed
+from mec_gym.split.batch import Batch
 from mec_gym.split.config import SplitConfig
+from mec_gym.split.fixed import CUT, DISCRETE, PLAN, Fixed
+from mec_gym.split.stages import AT_DEVICE, CPU, queue_of
 from mec_gym.util.jit import bare, inline, jit
 from mec_gym.util.simd import log_in_place
 
-# A device's observation: these, then `PER_LINK` entries for each server in reach, then its deadline
-# and three entries for each cut, as in `Fixed.cuts`.
-(NEW_TASKS, CPU_BACKLOG, FIRST_LINK) = range(3)
-# A link's entries. BACKLOGS starts the four columns of `Batch.backlogs`.
-SNR, BACKLOGS, NUMBER, PER_LINK = 0, 1, 5, 6
-DB_PER_UNIT, SNR_BOUND, LOG_BOUND = 50.0, 4.0, 12.0
+# A device observes these, then each of its links, and then its deadline and its cuts.
+_NEW_TASKS, _CPU_BACKLOG, _FIRST_LINK = range(3)
+# A link has its SNR, two backlogs for each of its station's stages, and that station's number.
+_STATION_STAGES = tuple(np.flatnonzero(~AT_DEVICE).tolist())
+_SNR = 0
+_FIRST_BACKLOG = 1
+_NUM_BACKLOGS = 2 * len(_STATION_STAGES)
+_NUMBER = _FIRST_BACKLOG + _NUM_BACKLOGS
+_PER_LINK = _NUMBER + 1
+
+_DB_PER_UNIT = 50.0
+_SNR_BOUND = 4.0
+_LOG_BOUND = 12.0
+PLAN_SIZE = 4  # An action has a cut, a link, a speed and a power.
+_index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
 
 
 @dataclass(frozen=True)
@@ -44,130 +55,167 @@ def plan_levels(config: SplitConfig) -> tuple[int, int, int, int]:
 
 
 def describe(config: SplitConfig, actions: str = "plan", devices_only: bool = False) -> Spaces:
-    levels, rest = plan_levels(config), 1 + 3 * config.num_cuts
-    most = 1 if config.arrival_source is None else MAX_ARRIVALS
+    logarithm = (0, _LOG_BOUND)
+    most_tasks = 1 if config.arrival_source is None else MAX_ARRIVALS
+    link = [(-_SNR_BOUND, _SNR_BOUND), *[logarithm] * _NUM_BACKLOGS, (0, 1)]
+    constant = [logarithm] * (1 + len(CUT) * config.num_cuts)
+    low, high = zip((0, most_tasks), logarithm, *link * config.reach, *constant, strict=True)
+    levels = plan_levels(config)
+    forms = {
+        "plan": Entries(PLAN_SIZE, levels),
+        "discrete": Entries(1, (math.prod(levels),)),
+        "continuous": Entries(PLAN_SIZE),
+    }
     return Spaces(
         description=f"K={config.num_devices} devices, {config.reach} servers in reach and "
         f"{config.num_cuts} cuts",
         actions=actions,
         devices_only=devices_only,
         num_devices=config.num_devices,
-        device_low=(0, 0, *(-SNR_BOUND, 0, 0, 0, 0, 0) * config.reach, *(0,) * rest),
-        device_high=(
-            most,
-            LOG_BOUND,
-            *(SNR_BOUND, *(LOG_BOUND,) * 4, 1) * config.reach,
-            *(LOG_BOUND,) * rest,
-        ),
-        device_action={
-            "plan": Entries(4, levels),
-            "discrete": Entries(1, (math.prod(levels),)),
-            "continuous": Entries(4),
-        }[actions],
+        device_low=low,
+        device_high=high,
+        device_action=forms[actions],
     )
 
 
 def constant_entries(fixed: Fixed) -> np.ndarray:
     """The end of each device's observation, which never changes: its deadline and its cuts."""
-    step = fixed.model[a.STEP]
-    cuts = fixed.cuts / (step, step * fixed.stations[:, a.BANDWIDTH].mean(), step)
-    values = np.column_stack([fixed.hardware[:, a.DEADLINE] / step, cuts.reshape(len(cuts), -1)])
-    return np.minimum(np.log1p(values), LOG_BOUND).astype(np.float32)
+    step = fixed.step_seconds
+    unit_bits = step * fixed.stations["bandwidth_hz"].mean()
+    cuts = fixed.cuts
+    parts = [cuts["device_s"] / step, cuts["bits"] / unit_bits, cuts["server_s"] / step]
+    by_cut = np.stack(parts, axis=-1).reshape(len(cuts), -1)
+    values = np.column_stack([fixed.devices["deadline_s"] / step, by_cut])
+    return np.minimum(np.log1p(values), _LOG_BOUND).astype(np.float32)
 
 
 @inline
-def scratch_for(fixed: Fixed, batch: Batch) -> np.ndarray:
-    return np.empty(batch.links.shape[2] + len(fixed.hardware) + 4 * len(fixed.stations))
+def scratch_for(batch: Batch) -> np.ndarray:
+    """Room for `write_observation` to work in."""
+    return np.empty(batch.links.shape[1] + 2 * batch.backlogs.shape[1])
 
 
 @bare
 def write_observation(
-    fixed: Fixed,
-    batch: Batch,
-    env: int,
-    constant: np.ndarray,
-    scratch: np.ndarray,
-    observations: np.ndarray,
+    fixed: Fixed, batch: Batch, env: int, constant: np.ndarray, scratch: np.ndarray, out: np.ndarray
 ) -> None:
-    links, count, servers = batch.links[env], len(fixed.hardware), len(fixed.stations)
-    cpus = links.shape[1]
-    reach, stations, per_step = cpus // count, cpus + count, 1 / fixed.model[a.STEP]
+    """Write one environment's central observation into `out`."""
+    links = batch.links[env]
+    backlogs = batch.backlogs[env]
+    count = len(fixed.devices)
+
+    # All that is observed as a logarithm is put side by side, so that one SIMD loop takes them.
+    snrs = scratch[: len(links)]
+    there = scratch[len(links) : len(links) + len(backlogs)]
+    coming = scratch[len(links) + len(backlogs) :]
     for k in range(count):
-        scratch[np.uint64(cpus + k)] = 1 + batch.cpus[env, k] * per_step
-        for r in range(reach):
-            link = np.uint64(k * reach + r)
-            scratch[link] = links[a.GAIN, link] * fixed.hardware[k, a.MAX_POWER]
-    for m in range(servers):
-        for j in range(4):
-            scratch[np.uint64(stations + 4 * m + j)] = 1 + batch.backlogs[env, m, j] * per_step
+        for r in range(fixed.reach):
+            link = _index(k * fixed.reach + r)
+            snrs[link] = batch.gains[env, link] * fixed.devices[k].max_power_w
+    steps_a_second = 1 / fixed.step_seconds
+    for queue in range(len(backlogs)):
+        there[queue] = 1 + backlogs[queue].there * steps_a_second
+        coming[queue] = 1 + backlogs[queue].coming * steps_a_second
     log_in_place(scratch)
-    out, at = observations[env], 0
+
+    at = 0
     for k in range(count):
-        out[np.uint64(at + NEW_TASKS)] = batch.arrivals[env, k]
-        out[np.uint64(at + CPU_BACKLOG)] = min(scratch[np.uint64(cpus + k)], LOG_BOUND)
-        at += FIRST_LINK
-        for r in range(reach):
-            link = np.uint64(k * reach + r)
-            site, snr = links[a.SITE, link], scratch[link] * (10 / math.log(10) / DB_PER_UNIT)
-            out[np.uint64(at + SNR)] = min(max(snr, -SNR_BOUND), SNR_BOUND)
-            for j in range(4):
-                out[np.uint64(at + BACKLOGS + j)] = min(
-                    scratch[np.uint64(stations + 4 * int(site) + j)], LOG_BOUND
-                )
-            out[np.uint64(at + NUMBER)] = site / servers
-            at += PER_LINK
+        out[_index(at + _NEW_TASKS)] = batch.arrivals[env, k]
+        out[_index(at + _CPU_BACKLOG)] = min(there[_index(queue_of(fixed, CPU, k, 0))], _LOG_BOUND)
+        at += _FIRST_LINK
+        for r in range(fixed.reach):
+            link = _index(k * fixed.reach + r)
+            station = links[link].station
+            snr = snrs[link] * (10 / math.log(10) / _DB_PER_UNIT)
+            out[_index(at + _SNR)] = min(max(snr, -_SNR_BOUND), _SNR_BOUND)
+            entry = at + _FIRST_BACKLOG
+            for stage in _STATION_STAGES:
+                seen = _index(queue_of(fixed, stage, k, station))
+                out[_index(entry)] = min(there[seen], _LOG_BOUND)
+                out[_index(entry + 1)] = min(coming[seen], _LOG_BOUND)
+                entry += 2
+            out[_index(at + _NUMBER)] = station / len(fixed.stations)
+            at += _PER_LINK
         for j in range(constant.shape[1]):
-            out[np.uint64(at + j)] = constant[k, j]
+            out[_index(at + j)] = constant[k, j]
         at += constant.shape[1]
 
 
 @jit
 def observe(fixed: Fixed, batch: Batch, constant: np.ndarray, observations: np.ndarray) -> None:
-    scratch = scratch_for(fixed, batch)
+    scratch = scratch_for(batch)
     for env in range(len(observations)):
-        write_observation(fixed, batch, env, constant, scratch, observations)
+        write_observation(fixed, batch, env, constant, scratch, observations[env])
 
 
 @bare
-def read_seconds(observed: float, step: float) -> float:
-    return step * math.expm1(min(max(observed, 0.0), LOG_BOUND))
+def read_new_tasks(row: np.ndarray) -> int:
+    """From one device's observation, as are the readers below."""
+    return math.ceil(min(max(row[_NEW_TASKS], 0.0), MAX_ARRIVALS))
 
 
 @bare
-def read_snr(observed: float) -> float:
+def read_snr(row: np.ndarray, link: int) -> float:
     """At full power."""
-    return math.exp(min(max(observed, -SNR_BOUND), SNR_BOUND) * (DB_PER_UNIT * math.log(10) / 10))
+    observed = min(max(row[_FIRST_LINK + link * _PER_LINK + _SNR], -_SNR_BOUND), _SNR_BOUND)
+    return math.exp(observed * (_DB_PER_UNIT * math.log(10) / 10))
 
 
 @bare
-def read_station(observed: float, servers: int) -> int:
-    return min(int(min(max(observed, 0.0), 1.0) * servers + 0.5), servers - 1)
+def read_station(fixed: Fixed, row: np.ndarray, link: int) -> int:
+    count = len(fixed.stations)
+    observed = min(max(row[_FIRST_LINK + link * _PER_LINK + _NUMBER], 0.0), 1.0)
+    return min(int(observed * count + 0.5), count - 1)
+
+
+@bare
+def _read_seconds(observed: float, step: float) -> float:
+    return step * math.expm1(min(max(observed, 0.0), _LOG_BOUND))
+
+
+@bare
+def read_backlogs(fixed: Fixed, device: int, row: np.ndarray, backlogs: np.ndarray) -> None:
+    """Fill in, among the `BACKLOG` records of all queues, those that this device observes."""
+    step = fixed.step_seconds
+    backlogs[queue_of(fixed, CPU, device, 0)].there = _read_seconds(row[_CPU_BACKLOG], step)
+    for link in range(fixed.reach):
+        station = read_station(fixed, row, link)
+        entry = _FIRST_LINK + link * _PER_LINK + _FIRST_BACKLOG
+        for stage in _STATION_STAGES:
+            backlog = backlogs[queue_of(fixed, stage, device, station)]
+            backlog.there = _read_seconds(row[entry], step)
+            backlog.coming = _read_seconds(row[entry + 1], step)
+            entry += 2
+
+
+def loudest_links(config: SplitConfig, rows: np.ndarray) -> np.ndarray:
+    """For an array of devices' observations, each one's link of the highest SNR."""
+    return rows[..., _FIRST_LINK + _SNR :: _PER_LINK][..., : config.reach].argmax(axis=-1)
 
 
 @bare
 def _level(value: float, levels: int) -> int:
-    return min(int(0.5 * (min(max(np.float64(value), -1.0), 1.0) + 1.0) * levels), levels - 1)
+    """Which of so many even parts of [-1, 1] the value is in."""
+    clipped = min(max(np.float64(value), -1.0), 1.0)
+    return min(int(0.5 * (clipped + 1.0) * levels), levels - 1)
 
 
 @bare
-def read_plan(
-    fixed: Fixed, reach: int, actions: np.ndarray, env: int, k: int
-) -> tuple[int, int, int, int]:
-    """Device k's cut, link, speed and power, from central actions in the simulator's form."""
-    speeds, powers = len(fixed.speeds), len(fixed.powers)
-    if fixed.model[a.FORM] == a.DISCRETE:
-        rest, power = divmod(int(actions[env, k]), powers)
-        rest, speed = divmod(rest, speeds)
-        return rest // reach, rest % reach, speed, power
-    cut, r = actions[env, 4 * k], actions[env, 4 * k + 1]
-    pace, level = actions[env, 4 * k + 2], actions[env, 4 * k + 3]
-    if fixed.model[a.FORM] == a.PLAN:
-        return int(cut), int(r), int(pace), int(level)
+def read_action(fixed: Fixed, action: np.ndarray, device: int) -> tuple[int, int, int, int]:
+    """A device's cut, link, speed and power, from a central action in the simulator's form."""
+    if fixed.form == DISCRETE:
+        rest, power = divmod(int(action[device]), len(fixed.powers))
+        rest, speed = divmod(rest, len(fixed.speeds))
+        cut, link = divmod(rest, fixed.reach)
+        return cut, link, speed, power
+    at = PLAN_SIZE * device
+    if fixed.form == PLAN:
+        return int(action[at]), int(action[at + 1]), int(action[at + 2]), int(action[at + 3])
     return (
-        _level(cut, fixed.cuts.shape[1]),
-        _level(r, reach),
-        _level(pace, speeds),
-        _level(level, powers),
+        _level(action[at], fixed.cuts.shape[1]),
+        _level(action[at + 1], fixed.reach),
+        _level(action[at + 2], len(fixed.speeds)),
+        _level(action[at + 3], len(fixed.powers)),
     )
 
 
@@ -179,9 +227,8 @@ def to_default(
     if spaces.actions == "discrete":
         plans = np.stack(np.unravel_index(actions.astype(np.int64), levels), axis=-1)
     else:
-        plans = actions.reshape(len(actions), -1, 4)
+        plans = actions.reshape(len(actions), -1, PLAN_SIZE)
     if spaces.actions == "continuous":
-        plans = np.minimum(
-            (plans.astype(float).clip(-1, 1) + 1) / 2 * levels, np.subtract(levels, 1)
-        )
+        shares = (plans.astype(float).clip(-1, 1) + 1) / 2
+        plans = np.minimum(shares * levels, np.subtract(levels, 1))
     return plans.astype(np.int64).reshape(len(actions), -1)

@@ -5,12 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mec_gym.core.simulator import TaskLog
-from mec_gym.split import arrays as a
-from mec_gym.split.arrays import Fixed
-from mec_gym.split.physics import cpu_watts, radio_watts
-from mec_gym.util.jit import jit
-
-_TIMES = ("cpu_wait_s", "uplink_wait_s", "server_wait_s", "cpu_s", "uplink_s", "server_s")
+from mec_gym.split.fixed import Fixed
+from mec_gym.split.stages import DEVICE_PAYS, NUM_STAGES, SERVER, STAGES
 
 
 @dataclass(frozen=True)
@@ -32,39 +28,29 @@ class SplitTaskLog(TaskLog):
     server_joules: np.ndarray
 
 
-@jit
-def _device_joules(fixed: Fixed, rows: np.ndarray) -> np.ndarray:
-    joules = np.empty(len(rows))
-    for i, row in enumerate(rows):
-        k, speed, power = (
-            int(row[a.DEVICE]),
-            fixed.speeds[int(row[a.SPEED])],
-            fixed.powers[int(row[a.POWER])],
-        )
-        joules[i] = row[a.SERVED + a.CPU] * cpu_watts(fixed.hardware, k, speed)
-        joules[i] += row[a.SERVED + a.UPLINK] * radio_watts(fixed.model, fixed.hardware, k, power)
-    return joules
-
-
-def log_of(fixed: Fixed, rows: np.ndarray) -> SplitTaskLog:
-    rows = rows[np.lexsort((rows[:, a.BORN], rows[:, a.DEVICE]))]
-    device, cut, server, speed, power = rows[
-        :, [a.DEVICE, a.CUT, a.STATION, a.SPEED, a.POWER]
-    ].T.astype(np.int64)
-    work = fixed.cuts[device, :, a.SERVER]
-    got_there = rows[:, a.WAITED + a.SERVER] + rows[:, a.SERVED + a.SERVER] > 0
+def log_of(fixed: Fixed, tasks: np.ndarray) -> SplitTaskLog:
+    """For an array of `TASK` records."""
+    tasks = tasks.take(np.lexsort((tasks["born"], tasks["device"])))
+    device = tasks["device"].astype(np.int64)
+    cut = tasks["cut"].astype(np.int64)
+    waited = tasks["waited"]
+    served = tasks["served"]
+    joules = served * tasks["watts"]
+    server_work = fixed.cuts["server_s"]
+    reached_server = waited[:, SERVER] + served[:, SERVER] > 0
     return SplitTaskLog(
-        device,
-        rows[:, a.BORN] * fixed.model[a.STEP],
-        rows[:, a.WAITED :].sum(axis=1),
-        rows[:, a.STAGE] == a.FINISHED,
-        got_there * work[np.arange(len(rows)), cut] / work[:, 0],
-        rows[:, a.STAGE] == a.DROPPED,
-        cut,
-        server,
-        speed,
-        power,
-        **dict(zip(_TIMES, rows[:, a.WAITED :].T, strict=True)),
-        device_joules=_device_joules(fixed, rows),
-        server_joules=rows[:, a.SERVED + a.SERVER] * fixed.stations[server, a.SERVER_WATTS],
+        device=device,
+        arrival_s=tasks["born"] * fixed.step_seconds,
+        latency_s=np.hstack([waited, served]).sum(axis=1),
+        finished=tasks["stage"] == NUM_STAGES,
+        offloaded_share=reached_server * server_work[device, cut] / server_work[device, 0],
+        dropped=tasks["dropped"].copy(),
+        cut=cut,
+        server=tasks["station"].astype(np.int64),
+        speed=tasks["speed"].astype(np.int64),
+        power=tasks["power"].astype(np.int64),
+        **{f"{stage.name}_wait_s": waited[:, i].copy() for i, stage in enumerate(STAGES)},
+        **{f"{stage.name}_s": served[:, i].copy() for i, stage in enumerate(STAGES)},
+        device_joules=joules[:, DEVICE_PAYS].sum(axis=1),
+        server_joules=joules[:, ~DEVICE_PAYS].sum(axis=1),
     )

@@ -1,7 +1,9 @@
 """The split model's fixed rules, and the rule that is tuned offline."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,17 @@ from mec_gym.split.config import SplitConfig
 from mec_gym.util.hashing import draw
 from mec_gym.util.jit import jit
 
-_TRIAL_TASKS, _TRIAL_HORIZON = 50_000, 400  # A trial has about this many chances of a task.
+_TRIAL_CHANCES = 50_000  # of a task's arrival, in one trial of `tuned`
+_TRIAL_HORIZON = 400
+_MOST_TRIAL_EPISODES = 64
+
+
+def _plans(
+    rows: np.ndarray, cut: Any = 0, link: Any = 0, speed: Any = 0, power: Any = 0
+) -> np.ndarray:
+    """Each part is one index for all observations, or an array with one for each."""
+    parts = [np.broadcast_to(part, rows.shape[:2]) for part in (cut, link, speed, power)]
+    return np.stack(parts, axis=-1).astype(np.int64)
 
 
 class Local(SplitTeam):
@@ -24,8 +36,8 @@ class Local(SplitTeam):
     name = "local"
 
     def plans(self, rows: np.ndarray, first: int = 0) -> np.ndarray:
-        plan = self.config.num_cuts - 1, 0, np.argmax(self.config.speeds), 0
-        return np.tile(np.array(plan, np.int64), (*rows.shape[:2], 1))
+        last_cut = self.config.num_cuts - 1
+        return _plans(rows, cut=last_cut, speed=np.argmax(self.config.speeds))
 
 
 class Offload(SplitTeam):
@@ -34,12 +46,8 @@ class Offload(SplitTeam):
     name = "offload"
 
     def plans(self, rows: np.ndarray, first: int = 0) -> np.ndarray:
-        snrs = rows[..., spaces.FIRST_LINK + spaces.SNR :: spaces.PER_LINK][
-            ..., : self.config.reach
-        ]
-        plans = np.zeros((*rows.shape[:2], 4), np.int64)
-        plans[..., 1], plans[..., 3] = snrs.argmax(axis=-1), np.argmax(self.config.powers)
-        return plans
+        links = spaces.loudest_links(self.config, rows)
+        return _plans(rows, link=links, power=np.argmax(self.config.powers))
 
 
 @jit
@@ -47,9 +55,8 @@ def _hashed(rows: np.ndarray, first: int, seed: int, count: int) -> np.ndarray:
     picks = np.empty(rows.shape[:2], np.int64)
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
-            picks[i, j] = draw(
-                seed, 0, int(np.float64(rows[i, j].sum()).view(np.int64)), first + j
-            ) % np.uint64(count)
+            summary = int(np.float64(rows[i, j].sum()).view(np.int64))
+            picks[i, j] = draw(seed, 0, summary, first + j) % np.uint64(count)
     return picks
 
 
@@ -61,7 +68,7 @@ class Random(SplitTeam):
     def plans(self, rows: np.ndarray, first: int = 0) -> np.ndarray:
         levels = spaces.plan_levels(self.config)
         picks = _hashed(rows, first, training_seed(self.seed), int(np.prod(levels)))
-        return np.stack(np.unravel_index(picks, levels), axis=-1).astype(np.int64)
+        return _plans(rows, *np.unravel_index(picks, levels))
 
 
 class Greedy(Planner):
@@ -93,59 +100,60 @@ class Tuned(Planner):
         return 1
 
     def outlook(self) -> planning.Outlook:
-        outlook, own = super().outlook(), self.settings
-        outlook.cpus[:, planning.VALUE] = own.cpu_price or 0.0
-        outlook.stations[..., planning.VALUE] = own.uplink_price or 0.0, own.server_price or 0.0
-        outlook.stations[..., planning.WAIT + 1] = 1.0 if own.ahead is None else own.ahead
-        return outlook._replace(margin=own.margin or 0.0, doubt=own.doubt or 0.0)
+        settings = self.settings
+        outlook = super().outlook()
+        for stage, queues in self._queues.items():
+            outlook.prices["base"][queues] = getattr(settings, f"{stage.name}_price") or 0.0
+        if settings.ahead is not None:
+            outlook.waits["likely"] = settings.ahead
+        return outlook._replace(margin=settings.margin or 0.0, doubt=settings.doubt or 0.0)
 
     def _trial_cost(self, settings: TunedSettings) -> float:
         horizon = min(self.config.horizon, _TRIAL_HORIZON)
-        episodes = min(-(-_TRIAL_TASKS // (horizon * self.config.num_devices)), 64)
-        trial = Tuned(self.config, self.seed, settings)
-        steps = play(
-            partial(trial.act, deterministic=True), self.config, self.seed, episodes, horizon
-        )
+        needed = math.ceil(_TRIAL_CHANCES / (horizon * self.config.num_devices))
+        episodes = min(needed, _MOST_TRIAL_EPISODES)
+        act = partial(Tuned(self.config, self.seed, settings).act, deterministic=True)
         self.tuning_steps += episodes * horizon
-        return sum(info["cost"].sum() for info in steps)
+        infos = play(act, self.config, self.seed, episodes, horizon)
+        return sum(info["cost"].sum() for info in infos)
 
     def _ladders(self) -> dict[str, list[float]]:
-        own = self.config.per_device
-        scale = (own("latency_weight") + own("drop_cost") / own("deadline_s")).mean()
+        """The values to try, for each setting that was not given."""
+        scale = planning.mean_urgency(self._fixed)
         prices = [0.0, *(min(scale * 2 ** (power / 2), 1e30) for power in range(-12, 9))]
-        ladders = dict.fromkeys(("uplink_price", "server_price", "cpu_price"), prices)
-        return ladders | {
+        ladders = {
+            "uplink_price": prices,
+            "server_price": prices,
+            "cpu_price": prices,
             "ahead": np.linspace(1.5, 0, 7).tolist(),
             "doubt": np.linspace(0, 0.6, 7).tolist(),
             "margin": np.linspace(0, 0.6, 13).tolist(),
         }
+        return {name: own for name, own in ladders.items() if getattr(self.settings, name) is None}
 
     def train(self, steps: int, callback: Callback) -> None:
         """Each setting in turn tries its ladder, coarsely and then finely, until none moves."""
-        ladders = {
-            name: own
-            for name, own in self._ladders().items()
-            if getattr(self.settings, name) is None
-        }
-        costs: dict[tuple[int, ...], float] = {}
+        ladders = self._ladders()
 
         def settings(rungs: tuple[int, ...]) -> TunedSettings:
-            return replace(
-                self.settings,
-                **{name: ladders[name][rung] for name, rung in zip(ladders, rungs, strict=True)},
-            )
+            pairs = zip(ladders, rungs, strict=True)
+            return replace(self.settings, **{name: ladders[name][rung] for name, rung in pairs})
 
+        @cache
         def cost(rungs: tuple[int, ...]) -> float:
-            if rungs not in costs:
-                costs[rungs] = self._trial_cost(settings(rungs))
-            return costs[rungs]
+            return self._trial_cost(settings(rungs))
 
-        best, tried = (0,) * len(ladders), -1
-        while tried < len(costs):
-            coarse, tried = tried < 0, len(costs)
+        def improved(best: tuple[int, ...], coarsely: bool) -> tuple[int, ...]:
             for i, ladder in enumerate(ladders.values()):
                 near = range(max(best[i] - 2, 0), min(best[i] + 3, len(ladder)))
-                rungs = range(0, len(ladder), 3) if coarse else near
-                best = min([best, *((*best[:i], rung, *best[i + 1 :]) for rung in rungs)], key=cost)
+                rungs = range(0, len(ladder), 3) if coarsely else near
+                trials = [(*best[:i], rung, *best[i + 1 :]) for rung in rungs]
+                best = min([best, *trials], key=cost)
+            return best
+
+        best = improved((0,) * len(ladders), coarsely=True)
+        while (better := improved(best, coarsely=False)) != best:
+            best = better
         self.settings = settings(best)
+        self._reconsider()
         callback(steps)

@@ -4,60 +4,114 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mec_gym.split import arrays as a
-from mec_gym.split import spaces as seen
-from mec_gym.split.arrays import Fixed
-from mec_gym.split.physics import bit_rate, cpu_watts, radio_watts
+from mec_gym.split import spaces, stages
+from mec_gym.split.batch import BACKLOG
+from mec_gym.split.fixed import Fixed
+from mec_gym.split.stages import AT_DEVICE, CPU, NUM_STAGES, SENDS, Leg, Plan
 from mec_gym.util.jit import bare, jit
 
-# What is known of one queue: the weights of its value, and then those of its expected wait.
-VALUE, WAIT, WEIGHTS = 0, 3, 8
+# What holding a queue for one more second costs the tasks behind.
+PRICE = np.dtype(
+    [
+        ("base", np.float64),
+        ("per_held", np.float64),  # more for each step that the task has held it already
+        ("per_waited", np.float64),  # and for each step that it had to wait
+    ]
+)
+# The weights with which a queue's `wait_features` add up to the wait that a task should expect.
+WAIT = np.dtype(
+    [
+        ("sure", np.float64),  # the work that is there, and will not be done when the task comes
+        ("likely", np.float64),  # what the work on its way adds to that
+        ("coming", np.float64),  # all the work on its way
+        # These allow for devices that decide in the same step, which the backlogs do not show.
+        ("always", np.float64),
+        ("at_once", np.float64),  # for a task that comes as the step starts
+    ]
+)
+PLAIN_WAIT = (1.0, 1.0, 0.0, 0.0, 0.0)  # for all the work that is at a queue or on its way there
 _MOST_TASKS = 8  # of one step's arrivals that are followed one by one
 
 
 class Outlook(NamedTuple):
-    """What the devices expect. Device k reads only row k of `cpus`."""
+    """What the devices expect. Each reads the entries of its CPU and what stations broadcast."""
 
-    cpus: np.ndarray  # (K, WEIGHTS)
-    stations: np.ndarray  # (M, 2, WEIGHTS): what each broadcasts of its uplink and its server
+    prices: np.ndarray  # (queues,) of PRICE
+    waits: np.ndarray  # (queues,) of WAIT
+    allowed: np.ndarray  # (K, cuts): whether a device may take a cut
     margin: float = 0.0  # the share of the deadline to keep in hand
     doubt: float = 0.0  # how far a prediction may be off, as a share of its uncertain part
-    binary: bool = False  # only the first and the last cut
 
 
-def plain_weights(*shape: int) -> np.ndarray:
-    """No prices, and a wait for all the work that is at a queue or on its way there."""
-    weights = np.zeros((*shape, WEIGHTS))
-    weights[..., WAIT : WAIT + 2] = 1.0
-    return weights
+class Choices(NamedTuple):
+    plans: np.ndarray  # (B, J, 4): cut, link, speed and power
+    costs: np.ndarray  # (B, J): what the new tasks are expected to cost, with the prices
+
+
+class _Sight(NamedTuple):
+    """What the device that is choosing has observed."""
+
+    backlogs: np.ndarray  # (queues,) of BACKLOG; only its own queues' are up to date
+    stations: np.ndarray  # (R,)
+    rates: np.ndarray  # (R, powers, stages)
+
+
+class _Forecast(NamedTuple):
+    """How a task has fared up to some stage. Times are in seconds from its arrival."""
+
+    time: float
+    cost: float  # of its joules and of the queues that it held
+    pace: float  # its longest leg, and so the gap between tasks that arrived together
+    uncertain: float  # the part of the time that depends on other devices or on the channel
+
+
+def plain_outlook(fixed: Fixed) -> Outlook:
+    """No prices, plain waits, and every cut."""
+    count = stages.count_queues(len(fixed.devices), len(fixed.stations))
+    return Outlook(
+        prices=np.zeros(count, PRICE),
+        waits=np.full(count, np.array(PLAIN_WAIT, WAIT)),
+        allowed=np.ones(fixed.cuts.shape, np.bool_),
+    )
+
+
+def mean_urgency(fixed: Fixed) -> float:
+    """What a second's delay costs a task, with a drop's cost spread over the deadline."""
+    devices = fixed.devices
+    return float((devices["latency_weight"] + devices["drop_cost"] / devices["deadline_s"]).mean())
 
 
 @bare
 def wait_features(ready: float, there: float, coming: float, step: float) -> tuple[float, ...]:
-    """For a task that reaches a queue at `ready`.
-
-    The last two allow for devices that decide in the same step, which the backlogs do not show.
-    """
-    sure, all_of_it = max(there - ready, 0.0), max(there + coming - ready, 0.0)
-    return sure, all_of_it - sure, coming, step, step * (ready == 0)
+    """In the order of `WAIT`, for a task that reaches a queue at `ready`."""
+    sure = max(there - ready, 0.0)
+    likely = max(there + coming - ready, 0.0) - sure
+    return sure, likely, coming, step, step if ready == 0 else 0.0
 
 
 @bare
-def _wait(weights: np.ndarray, ready: float, there: float, coming: float, step: float) -> float:
-    f0, f1, f2, f3, f4 = wait_features(ready, there, coming, step)
-    wait = weights[WAIT] * f0 + weights[WAIT + 1] * f1 + weights[WAIT + 2] * f2
-    return max(wait + weights[WAIT + 3] * f3 + weights[WAIT + 4] * f4, 0.0)
+def _expected_wait(weights: Any, backlog: Any, ready: float, step: float) -> float:
+    features = wait_features(ready, backlog.there, backlog.coming, step)
+    sure, likely, coming, always, at_once = features
+    wait = (
+        weights.sure * sure
+        + weights.likely * likely
+        + weights.coming * coming
+        + weights.always * always
+        + weights.at_once * at_once
+    )
+    return max(wait, 0.0)
 
 
 @bare
-def _added_value(weights: np.ndarray, backlog: float, held: float, step: float) -> float:
+def _charge(price: Any, waited: float, held: float, step: float) -> float:
     """The integral, over the `held` seconds, of the price of one more."""
-    slope = (weights[VALUE + 1] * held / 2 + weights[VALUE + 2] * backlog) / step
-    return held * (weights[VALUE] + slope)
+    rise = (price.per_held * held / 2 + price.per_waited * waited) / step
+    return held * (price.base + rise)
 
 
 @bare
@@ -69,100 +123,126 @@ def _risk(late: float, spread: float) -> float:
 
 
 @bare
-def _own_cost(
-    hardware: np.ndarray, outlook: Outlook, tasks: int, end: float, pace: float, uncertain: float
-) -> float:
-    """The mean cost of the latency and the drops of tasks that end `pace` apart from `end` on."""
-    deadline, total, count = hardware[a.DEADLINE], 0.0, min(tasks, _MOST_TASKS)
-    for j in range(count):
-        own = end + pace * j * (tasks - 1) / max(count - 1, 1)
-        risk = _risk(own - deadline * (1 - outlook.margin), outlook.doubt * uncertain)
-        total += hardware[a.LATENCY_WEIGHT] * min(own, deadline) + hardware[a.DROP_COST] * risk
-    return total / count
+def _through(
+    fixed: Fixed,
+    outlook: Outlook,
+    backlogs: np.ndarray,
+    before: _Forecast,
+    stage: int,
+    plan: Plan,
+    leg: Leg,
+    rate: float,
+    tasks: int,
+) -> _Forecast:
+    """The forecast after one more stage, for each of so many tasks that share the plan."""
+    if leg.work <= 0:
+        return before
+    step = fixed.step_seconds
+    queue = stages.queue_of(fixed, stage, plan.device, plan.station)
+    seconds = leg.work / rate
+    wait = _expected_wait(outlook.waits[queue], backlogs[queue], before.time, step)
+    start = before.time + wait
+    held = min(seconds, max(fixed.devices[plan.device].deadline_s - start, 0.0))
+    cost = before.cost + stages.energy_price(fixed, stage, plan.device, leg) * held
+    cost += _charge(outlook.prices[queue], wait, tasks * held, step) / tasks
+    uncertain = before.uncertain
+    if not AT_DEVICE[stage]:
+        uncertain += wait
+    if SENDS[stage]:
+        uncertain += seconds
+    return _Forecast(start + seconds, cost, max(before.pace, seconds), uncertain)
+
+
+@bare
+def _total(device: Any, outlook: Outlook, forecast: _Forecast, tasks: int) -> float:
+    """A forecast's cost, with the mean cost of the tasks' latency and drops."""
+    latest = device.deadline_s * (1 - outlook.margin)
+    followed = min(tasks, _MOST_TASKS)
+    total = 0.0
+    for j in range(followed):
+        end = forecast.time + forecast.pace * j * (tasks - 1) / max(followed - 1, 1)
+        risk = _risk(end - latest, outlook.doubt * forecast.uncertain)
+        total += device.latency_weight * min(end, device.deadline_s) + device.drop_cost * risk
+    return forecast.cost + total / followed
 
 
 @bare
 def _choose(
-    fixed: Fixed, outlook: Outlook, k: int, row: np.ndarray, links: np.ndarray, plan: np.ndarray
-) -> None:
-    hardware, cuts, step = fixed.hardware[k], fixed.cuts[k], fixed.model[a.STEP]
-    deadline, weight = hardware[a.DEADLINE], hardware[a.ENERGY_WEIGHT]
-    tasks = int(min(max(row[seen.NEW_TASKS], 1.0), 255.0))
-    backlog, best = seen.read_seconds(row[seen.CPU_BACKLOG], step), np.inf
-    for cut in range(len(cuts)):
-        if outlook.binary and cut > 0 and cuts[cut, a.UPLINK] > 0:
+    fixed: Fixed, outlook: Outlook, sight: _Sight, k: int, tasks: int
+) -> tuple[tuple[int, int, int, int], float]:
+    """Device k's cut, link, speed and power, and their cost. Idle choices stay at 0."""
+    device = fixed.devices[k]
+    arrival = _Forecast(0.0, 0.0, 0.0, 0.0)
+    best = (0, 0, 0, 0)
+    least = np.inf
+    for cut in range(fixed.cuts.shape[1]):
+        if not outlook.allowed[k, cut]:
             continue
-        for speed in range(len(fixed.speeds) if cuts[cut, a.CPU] > 0 else 1):
-            computing = cuts[cut, a.CPU] / fixed.speeds[speed]
-            begin = backlog if computing > 0 else 0.0
-            ready, held = begin + computing, min(computing, max(deadline - begin, 0.0))
-            base = weight * cpu_watts(fixed.hardware, k, fixed.speeds[speed]) * held
-            base += _added_value(outlook.cpus[k], backlog, tasks * held, step) / tasks
-            if base + hardware[a.LATENCY_WEIGHT] * min(ready, deadline) >= best:
+        computes = fixed.cuts[k, cut].device_s > 0
+        sends = fixed.cuts[k, cut].bits > 0
+        for speed in range(len(fixed.speeds) if computes else 1):
+            plan = Plan(k, cut, sight.stations[0], speed, np.int64(0))
+            leg = stages.route(fixed, plan)[CPU]
+            computed = _through(
+                fixed, outlook, sight.backlogs, arrival, np.int64(CPU), plan, leg, 1.0, tasks
+            )
+            so_far = computed.cost + device.latency_weight * min(computed.time, device.deadline_s)
+            if so_far >= least:
                 continue
-            if cuts[cut, a.UPLINK] == 0:
-                cost = base + _own_cost(hardware, outlook, tasks, ready, computing, 0.0)
-                if cost < best:
-                    best, plan[0], plan[1], plan[2], plan[3] = cost, cut, 0, speed, 0
-                continue
-            for r in range(len(links)):
-                link, m = links[r], int(links[r, 4])
-                uplink, server = outlook.stations[m, 0], outlook.stations[m, 1]
-                start = ready + _wait(uplink, ready, link[a.AT_UPLINK], link[a.TO_UPLINK], step)
-                serving = cuts[cut, a.SERVER] * (
-                    1.0 if hardware[a.MEASURED] else fixed.stations[m, a.SLOWNESS]
-                )
-                for power in range(len(fixed.powers)):
-                    sending = cuts[cut, a.UPLINK] / link[5 + power]
-                    sent = start + sending
-                    served = sent + _wait(server, sent, link[a.AT_SERVER], link[a.TO_SERVER], step)
-                    on_air = min(sending, max(deadline - start, 0.0))
-                    on_server = min(serving, max(deadline - served, 0.0))
-                    cost = (
-                        base
-                        + weight
-                        * radio_watts(fixed.model, fixed.hardware, k, fixed.powers[power])
-                        * on_air
-                    )
-                    cost += (
-                        fixed.model[a.SERVER_WEIGHT] * fixed.stations[m, a.SERVER_WATTS] * on_server
-                    )
-                    cost += _added_value(uplink, start - ready, tasks * on_air, step) / tasks
-                    cost += _added_value(server, served - sent, tasks * on_server, step) / tasks
-                    pace = max(computing, sending, serving)
-                    cost += _own_cost(
-                        hardware, outlook, tasks, served + serving, pace, served - ready
-                    )
-                    if cost < best:
-                        best, plan[0], plan[1], plan[2], plan[3] = cost, cut, r, speed, power
+            for link in range(fixed.reach if sends else 1):
+                for power in range(len(fixed.powers) if sends else 1):
+                    plan = Plan(k, cut, sight.stations[link], speed, power)
+                    legs = stages.route(fixed, plan)
+                    forecast = computed
+                    for stage in range(CPU + 1, NUM_STAGES):
+                        leg = legs[stage]
+                        rate = sight.rates[link, power, stage]
+                        forecast = _through(
+                            fixed, outlook, sight.backlogs, forecast, stage, plan, leg, rate, tasks
+                        )
+                    cost = _total(device, outlook, forecast, tasks)
+                    if cost < least:
+                        least = cost
+                        best = (cut, link, speed, power)
+    return best, least
 
 
 @bare
-def read_links(fixed: Fixed, row: np.ndarray, links: np.ndarray) -> None:
-    """For each link: its four backlogs, its server, and its bit rate at each power."""
-    for r in range(len(links)):
-        at = seen.FIRST_LINK + r * seen.PER_LINK
-        m, snr = (
-            seen.read_station(row[at + seen.NUMBER], len(fixed.stations)),
-            seen.read_snr(row[at + seen.SNR]),
-        )
-        for j in range(4):
-            links[r, j] = seen.read_seconds(row[at + seen.BACKLOGS + j], fixed.model[a.STEP])
-        links[r, 4] = m
-        for power, share in enumerate(fixed.powers):
-            links[r, 5 + power] = bit_rate(
-                fixed.stations[m, a.BANDWIDTH], share * snr, fixed.model[a.SNR_GAP]
-            )
+def _look(fixed: Fixed, k: int, row: np.ndarray, sight: _Sight) -> None:
+    spaces.read_backlogs(fixed, k, row, sight.backlogs)
+    for link in range(fixed.reach):
+        station = spaces.read_station(fixed, row, link)
+        gain = spaces.read_snr(row, link) / fixed.devices[k].max_power_w
+        sight.stations[link] = station
+        for power in range(len(fixed.powers)):
+            plan = Plan(k, np.int64(0), station, np.int64(0), power)
+            for stage in range(NUM_STAGES):
+                sight.rates[link, power, stage] = stages.rate(fixed, stage, plan, gain)
 
 
 @jit
-def choose(fixed: Fixed, outlook: Outlook, reach: int, rows: np.ndarray, first: int) -> np.ndarray:
-    """The plans (B, J, 4) of J devices from `first` on, for their observations (B, J, W)."""
-    plans = np.zeros((*rows.shape[:2], 4), np.int64)
-    links = np.empty((reach, 5 + len(fixed.powers)))
+def _choose_all(
+    fixed: Fixed, outlook: Outlook, sight: _Sight, rows: np.ndarray, first: int, choices: Choices
+) -> None:
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
-            if rows[i, j, seen.NEW_TASKS] > 0:
-                read_links(fixed, rows[i, j], links)
-                _choose(fixed, outlook, first + j, rows[i, j], links, plans[i, j])
-    return plans
+            tasks = spaces.read_new_tasks(rows[i, j])
+            if tasks:
+                _look(fixed, first + j, rows[i, j], sight)
+                plan, cost = _choose(fixed, outlook, sight, first + j, tasks)
+                for entry, index in enumerate(plan):
+                    choices.plans[i, j, entry] = index
+                choices.costs[i, j] = tasks * cost
+
+
+def choose(fixed: Fixed, outlook: Outlook, rows: np.ndarray, first: int = 0) -> Choices:
+    """For the observations (B, J, W) of J devices from `first` on."""
+    sight = _Sight(
+        backlogs=np.zeros(len(outlook.prices), BACKLOG),
+        stations=np.empty(fixed.reach, np.int64),
+        rates=np.empty((fixed.reach, len(fixed.powers), NUM_STAGES)),
+    )
+    shape = rows.shape[:2]
+    choices = Choices(np.zeros((*shape, spaces.PLAN_SIZE), np.int64), np.zeros(shape))
+    _choose_all(fixed, outlook, sight, np.ascontiguousarray(rows, np.float64), first, choices)
+    return choices

@@ -8,16 +8,18 @@ queue's value. Each queue fits these slopes, and the waits that its tasks met, b
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from mec_agents.core.archive import Archive
 from mec_agents.split import planning
-from mec_agents.split.planning import VALUE, WAIT, WEIGHTS
 from mec_gym.util.jit import jit
 
-_PRIOR = 3.0  # The plain weights count as this many tasks.
+_SWEEPS = 50  # of coordinate descent
+_AT_ONCE = 1e-6  # steps: a task that starts within this of another's end has waited for it
 
 
 class Visits(NamedTuple):
-    """Tasks' stays at queues of one kind. Times are in steps."""
+    """Tasks' stays at queues. Times are in steps."""
 
     queue: np.ndarray
     start: np.ndarray  # of service
@@ -25,68 +27,112 @@ class Visits(NamedTuple):
     waited: np.ndarray
     urgency: np.ndarray  # the cost to the task of a second's delay
     passes_on: np.ndarray  # False if it was dropped here: it would have left no later
-    features: np.ndarray  # (visits, WEIGHTS), as its device saw them when it chose
+    wait_features: np.ndarray  # as its device saw them when it chose
     due: np.ndarray  # whether to learn from it now
 
 
 @jit
-def add_samples(visits: Visits, order: np.ndarray, gram: np.ndarray, moment: np.ndarray) -> None:
-    """Add to each queue's normal equations. `order` is by queue and then by start."""
-    behind, later = 0.0, -1
+def _slopes(visits: Visits, order: np.ndarray) -> np.ndarray:
+    """What one more second of each visit would have cost those behind. `order` is of service."""
+    slopes = np.zeros(len(order))
+    later = -1  # the next visit that held a queue
     for i in order[::-1]:
-        queue = visits.queue[i]
-        if visits.held[i] > 0:
-            linked = later >= 0 and visits.queue[later] == queue and visits.waited[later] > 0
-            linked = linked and visits.start[later] - visits.start[i] - visits.held[i] < 1e-6
-            price = behind if linked else 0.0
-            behind, later = (visits.urgency[i] + price) * visits.passes_on[i], i
-        if not visits.due[i]:
+        if visits.held[i] == 0:
             continue
-        for low, high in ((VALUE, WAIT), (WAIT, WEIGHTS)):
-            if low == VALUE and visits.held[i] == 0:
-                continue
-            # A price matters in proportion to the time that it is paid for.
-            weight, target = (visits.held[i], price) if low == VALUE else (1.0, visits.waited[i])
-            for row in range(low, high):
-                moment[queue, row] += weight * visits.features[i, row] * target
-                for column in range(low, high):
-                    gram[queue, row, column] += (
-                        weight * visits.features[i, row] * visits.features[i, column]
-                    )
+        if later >= 0 and visits.queue[later] == visits.queue[i] and visits.waited[later] > 0:
+            gap = visits.start[later] - visits.start[i] - visits.held[i]
+            if gap < _AT_ONCE and visits.passes_on[later]:
+                slopes[i] = visits.urgency[later] + slopes[later]
+        later = i
+    return slopes
+
+
+class Fit(NamedTuple):
+    """A linear regression for each queue, with its normal equations."""
+
+    weights: np.ndarray  # (queues, features)
+    gram: np.ndarray  # (queues, features, features)
+    moment: np.ndarray  # (queues, features)
+    prior: np.ndarray  # (features,): the weights with no samples
+    ridge: float  # how many samples the prior counts as
+
+    @classmethod
+    def fresh(cls, count: int, prior: tuple[float, ...], ridge: float) -> "Fit":
+        size = len(prior)
+        weights = np.tile(prior, (count, 1))
+        return cls(weights, np.zeros((count, size, size)), 0 * weights, np.array(prior), ridge)
 
 
 @jit
-def _fit(gram: np.ndarray, moment: np.ndarray, prior: np.ndarray, weights: np.ndarray) -> None:
-    """Coordinate descent from the last weights. None is negative: more work never helps."""
-    for queue in range(len(weights)):
-        own = weights[queue]
-        for _ in range(50):
-            for row in range(WEIGHTS):
-                ridge = _PRIOR * (0.1 if row < WAIT else 1.0)
-                rest = moment[queue, row] + ridge * prior[row]
-                for column in range(WEIGHTS):
-                    rest -= gram[queue, row, column] * own[column] * (column != row)
-                own[row] = max(rest / (gram[queue, row, row] + ridge), 0.0)
+def _refit(
+    fit: Fit,
+    kept: float,
+    queues: np.ndarray,
+    features: np.ndarray,
+    targets: np.ndarray,
+    importance: np.ndarray,
+) -> None:
+    """Add samples, and descend from the last weights. None is negative: more work never helps."""
+    size = len(fit.prior)
+    for queue in range(len(fit.weights)):
+        for row in range(size):
+            fit.moment[queue, row] *= kept
+            for column in range(size):
+                fit.gram[queue, row, column] *= kept
+    for i, queue in enumerate(queues):
+        for row in range(size):
+            weighted = importance[i] * features[i, row]
+            fit.moment[queue, row] += weighted * targets[i]
+            for column in range(size):
+                fit.gram[queue, row, column] += weighted * features[i, column]
+    for queue in range(len(fit.weights)):
+        weights = fit.weights[queue]
+        for _ in range(_SWEEPS):
+            for row in range(size):
+                rest = fit.moment[queue, row] + fit.ridge * fit.prior[row]
+                for column in range(size):
+                    if column != row:
+                        rest -= fit.gram[queue, row, column] * weights[column]
+                weights[row] = max(rest / (fit.gram[queue, row, row] + fit.ridge), 0.0)
 
 
 class QueueValues(NamedTuple):
-    """The learners of some queues, a row each."""
+    """What every queue has learned."""
 
-    weights: np.ndarray
-    gram: np.ndarray
-    moment: np.ndarray
+    prices: Fit
+    waits: Fit
 
     @classmethod
     def fresh(cls, count: int) -> "QueueValues":
-        return cls(
-            planning.plain_weights(count),
-            np.zeros((count, WEIGHTS, WEIGHTS)),
-            np.zeros((count, WEIGHTS)),
-        )
+        no_price = (0.0,) * len(planning.PRICE)
+        return cls(Fit.fresh(count, no_price, 0.3), Fit.fresh(count, planning.PLAIN_WAIT, 3.0))
 
     def update(self, visits: Visits, kept: float) -> None:
         """`kept` is the share of its old samples' weight that each queue keeps."""
-        self.gram[:] *= kept
-        self.moment[:] *= kept
-        add_samples(visits, np.lexsort((visits.start, visits.queue)), self.gram, self.moment)
-        _fit(self.gram, self.moment, planning.plain_weights(), self.weights)
+        slopes = _slopes(visits, np.lexsort((visits.start, visits.queue)))
+        due = visits.due.astype(float)
+        features = np.column_stack([np.ones(len(due)), visits.held, visits.waited])
+        # A price matters in proportion to the time that it is paid for.
+        _refit(self.prices, kept, visits.queue, features, slopes, due * visits.held)
+        _refit(self.waits, kept, visits.queue, visits.wait_features, visits.waited, due)
+
+    def arrays(self, name: str, queues: slice) -> dict[str, np.ndarray]:
+        """The stored form of some queues, in which the two fits are side by side."""
+        grams = zip(self.prices.gram[queues], self.waits.gram[queues], strict=True)
+        return {
+            f"{name}.weights": np.hstack([fit.weights[queues] for fit in self]),
+            f"{name}.gram": np.array([block_diag(*pair) for pair in grams]),
+            f"{name}.moment": np.hstack([fit.moment[queues] for fit in self]),
+        }
+
+    def restore(self, archive: Archive, name: str, queues: slice) -> None:
+        count = queues.stop - queues.start
+        edge = len(planning.PRICE)
+        size = edge + len(planning.WAIT)
+        weights = archive.array(f"{name}.weights", (count, size), low=0)
+        gram = archive.array(f"{name}.gram", (count, size, size), low=0)
+        moment = archive.array(f"{name}.moment", (count, size), low=0)
+        for fit, own in ((self.prices, slice(edge)), (self.waits, slice(edge, size))):
+            fit.weights[queues] = weights[:, own]
+            fit.gram[queues] = gram[:, own, own]
+            fit.moment[queues] = moment[:, own]

@@ -1,16 +1,18 @@
 """What the split model's teams share: devices that each act on their own observation."""
 
+import copy
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mec_agents.core.agent import Agent
 from mec_agents.core.member import Member
 from mec_agents.split import planning
-from mec_gym.split import arrays
 from mec_gym.split.config import SplitConfig
+from mec_gym.split.fixed import Fixed, fix
+from mec_gym.split.stages import Stage, count_queues, queues_by_stage
 
 
 class _Device(Member):
@@ -18,10 +20,11 @@ class _Device(Member):
 
     def __init__(self, team: "SplitTeam", index: int) -> None:
         super().__init__(team.spaces.device_width)
-        self._team, self._index = team, index
+        self.team = team
+        self._index = index
 
     def decide(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        return self._team.plans(observations[:, None], self._index)[:, 0]
+        return self.team.plans(observations[:, None], self._index)[:, 0]
 
 
 class SplitTeam(Agent):
@@ -33,9 +36,8 @@ class SplitTeam(Agent):
 
     @classmethod
     def footprint(cls, config: SplitConfig, settings: Any) -> float:
-        return (config.num_devices + 2 * config.num_servers) * (
-            24 * config.num_cuts + 8 * config.reach + 600
-        )
+        queues = count_queues(config.num_devices, config.num_servers)
+        return queues * (24 * config.num_cuts + 8 * config.reach + 600)
 
     @property
     def members(self) -> dict[str, Member]:
@@ -56,14 +58,29 @@ class Planner(SplitTeam):
     knows = "its own dynamics and costs"
 
     @cached_property
-    def _fixed(self) -> arrays.Fixed:
-        return arrays.fixed(self.config)
+    def _fixed(self) -> Fixed:
+        return fix(self.config)
+
+    @cached_property
+    def _queues(self) -> dict[Stage, slice]:
+        return queues_by_stage(self.config.num_devices, self.config.num_servers)
+
+    @cached_property
+    def _outlook(self) -> planning.Outlook:
+        """Drop it with `_reconsider` when what it is made of changes."""
+        return self.outlook()
+
+    def _reconsider(self) -> None:
+        vars(self).pop("_outlook", None)
 
     def outlook(self) -> planning.Outlook:
-        weights = planning.plain_weights
-        return planning.Outlook(
-            weights(self.config.num_devices), weights(self.config.num_servers, 2)
-        )
+        return planning.plain_outlook(self._fixed)
 
     def plans(self, rows: np.ndarray, first: int = 0) -> np.ndarray:
-        return planning.choose(self._fixed, self.outlook(), self.config.reach, rows, first)
+        return planning.choose(self._fixed, self._outlook, rows, first).plans
+
+    def moved_to(self, config: SplitConfig) -> Self:
+        moved = super().moved_to(config)
+        for table in ("_fixed", "_outlook"):
+            vars(moved).pop(table, None)
+        return copy.deepcopy(moved, {id(config): config})

@@ -65,17 +65,16 @@ def test_a_device_uses_only_its_own_observation_and_hardware_and_the_broadcasts(
         rows.append(env.step(plans[-1])[0])
     own, expected = np.reshape(rows[:-1], (100, 16, -1))[:, 1], np.array(plans)[:, 4:8]
     assert not np.array_equal(alone.predict(own)[0], expected)
-    for ours, theirs, which in zip(
-        alone.values, agent.values, (1, slice(None), slice(None)), strict=True
-    ):
-        ours.weights[:] = theirs.weights[which]
+    for ours, theirs in zip(alone.values, agent.values, strict=True):
+        ours.weights[:] = theirs.weights[[1, 16, 17, 18, 19]]  # its CPU, and the stations' queues
+    alone._reconsider()
     assert np.array_equal(alone.predict(own)[0], expected)
 
 
 def test_a_cpu_learns_from_its_own_tasks_alone():
     def learned(other):  # With no channel, the devices never meet.
         config = SplitConfig(num_devices=2, network=["alexnet", other], bandwidth_hz=1)
-        return mec_agents.make("priced-q", config).learn(300).values[0].weights
+        return mec_agents.make("priced-q", config).learn(300).values.prices.weights
 
     first, second = learned("resnet18"), learned("mobilenet_v2")
     assert first[0, 0] > 0

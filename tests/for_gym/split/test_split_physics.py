@@ -293,10 +293,11 @@ def test_devices_fill_the_hexagon_and_have_the_stated_path_loss():
 def test_moving_devices_keep_their_speed_and_lose_their_shadow():
     env = split(num_devices=3000, num_servers=1, speed_mps=39)  # 13 m in ten steps
     env.reset(seed=0)
-    places, before = [env.state.position_m], env.simulator.batch.links[0, 2].copy()
+    places, before = [env.state.position_m], env.simulator.batch.links["shadow_db"][0].copy()
     for _ in range(10):
         places.append(env.step(np.zeros(12_000)) and env.state.position_m)
-    moves, after = np.linalg.norm(np.diff(places, axis=0), axis=2), env.simulator.batch.links[0, 2]
+    moves = np.linalg.norm(np.diff(places, axis=0), axis=2)
+    after = env.simulator.batch.links["shadow_db"][0]
     assert [np.median(moves), moves.max()] == pytest.approx([1.3, 1.3])
     assert [np.corrcoef(before, after)[0, 1], after.std()] == pytest.approx(
         [1 / math.e, 7.82], rel=0.1
@@ -305,7 +306,8 @@ def test_moving_devices_keep_their_speed_and_lose_their_shadow():
 
 def test_with_many_servers_a_device_keeps_the_nearest_in_reach():
     config = SplitConfig(num_devices=30, num_servers=37, servers_in_reach=7, speed_mps=300)
-    sites, states = split(config).simulator.fixed.sites, played(config, 100)
+    sites = np.array(split(config).simulator.fixed.stations[["x", "y"]].tolist())
+    states = played(config, 100)
     for state in states:
         nearest = np.linalg.norm(state.position_m[:, None] - sites, axis=2).argmin(axis=1)
         assert (state.servers == nearest[:, None]).sum(axis=1).tolist() == [1] * 30

@@ -3,289 +3,245 @@
 Times are in slices from the task's arrival. A real stay from s to e is given the slices from
 floor(s) up to floor(e). Stays that do not overlap then share no slice, a stay has at least the
 floor of its length, and no task ends later. So every real schedule has one here that costs no more.
+
+A plan's stages are solved from the last to the first. Each gives the least cost from then on, for
+every slice in which the task could be ready for it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mec_gym.split import arrays as a
-from mec_gym.split.arrays import Fixed
-from mec_gym.split.physics import SLACK, bit_rate, cpu_watts, radio_watts
-from mec_gym.util.jit import inline, jit
+from mec_agents.split.bounds.lifetimes import SENDER, Episode, lifetime, plan_of
+from mec_gym.split import stages
+from mec_gym.split.fixed import Fixed
+from mec_gym.split.stages import CPU, NUM_STAGES, SENDS
+from mec_gym.util.jit import bare
 
 _HAIR = 1e-6  # of a slice: what rounding could move across an edge is given to the task
-_index = np.uint64
+_index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
+
+STAY = np.dtype([("queue", np.int64), ("start", np.int64), ("end", np.int64)])
+# The best way on from a stage, for a task that is ready for it in some slice.
+_WAY = np.dtype([("cost", np.float64), ("start", np.int32), ("end", np.int32)])
+# A transfer that starts with some slice: when it ends, and in which step.
+_TRANSFER = np.dtype([("end", np.float64), ("step", np.int64)])
 
 
-class Episode(NamedTuple):
-    """All that is known of an episode."""
+class Room(NamedTuple):
+    """Arrays to work in."""
 
-    born: np.ndarray  # (tasks,) steps, rising
-    device: np.ndarray
-    gains: np.ndarray  # (steps, K, R)
-    sites: np.ndarray  # (steps, K, R)
-    slices: int  # to a step
+    ways: np.ndarray  # (stages + 1, slices); the last row is for a task that is done
+    transfers: np.ndarray  # (slices,)
+    stays: np.ndarray  # (stages,) of STAY: the schedule that `cheapest` found
 
-
-@inline
-def lifetime(fixed: Fixed, episode: Episode, task: int) -> tuple[float, float]:
-    """The seconds until the task's deadline or the horizon, and its cost if unfinished then."""
-    own, step = fixed.hardware[episode.device[task]], fixed.model[a.STEP]
-    left = (len(episode.gains) - episode.born[task]) * step
-    seconds = min(own[a.DEADLINE], left)
-    return seconds, own[a.LATENCY_WEIGHT] * seconds + own[a.DROP_COST] * (
-        own[a.DEADLINE] <= left + SLACK * step
-    )
+    @classmethod
+    def of(cls, slices: int) -> "Room":
+        """For lifetimes of up to so many slices."""
+        ways = np.zeros((NUM_STAGES + 1, slices + 2), _WAY)
+        return cls(ways, np.zeros(slices + 2, _TRANSFER), np.zeros(NUM_STAGES, STAY))
 
 
-@jit
-def rates_of(fixed: Fixed, episode: Episode, task: int) -> np.ndarray:
-    """(R, powers, steps): the bit rates in the task's lifetime, as the physics sets them."""
-    k, born, (_, _, reach) = episode.device[task], episode.born[task], episode.gains.shape
-    steps = min(
-        int(fixed.hardware[k, a.DEADLINE] / fixed.model[a.STEP]) + 1, len(episode.gains) - born
-    )
-    rates = np.empty((reach, len(fixed.powers), steps))
-    for r in range(reach):
-        site, gain = episode.sites[born, k, r], 0.0
-        for t in range(steps):
-            gain = episode.gains[born + t, k, r] if episode.sites[born + t, k, r] == site else gain
-            for power, share in enumerate(fixed.powers):
-                snr = share * fixed.hardware[k, a.MAX_POWER] * gain
-                rates[r, power, t] = bit_rate(
-                    fixed.stations[site, a.BANDWIDTH], snr, fixed.model[a.SNR_GAP]
-                )
-    return rates
+class Options(NamedTuple):
+    """What no price changes. Each array has a first axis of tasks."""
+
+    rates: np.ndarray  # (R, powers, senders, steps), in bits a second
+    free_costs: np.ndarray  # (cuts, R, powers)
+    order: np.ndarray  # the flat indices of `free_costs`, cheapest first
 
 
-@inline
-def _server_seconds(fixed: Fixed, k: int, cut: int, site: int) -> float:
-    return fixed.cuts[k, cut, a.SERVER] * (
-        1.0 if fixed.hardware[k, a.MEASURED] else fixed.stations[site, a.SLOWNESS]
-    )
-
-
-@inline
-def _prices_of_energy(
-    fixed: Fixed, k: int, site: int, speed: int, power: int
-) -> tuple[float, float, float]:
-    """What a second of each stage costs in energy."""
-    weight = fixed.hardware[k, a.ENERGY_WEIGHT]
-    return (
-        weight * cpu_watts(fixed.hardware, k, fixed.speeds[speed]),
-        weight * radio_watts(fixed.model, fixed.hardware, k, fixed.powers[power]),
-        fixed.model[a.SERVER_WEIGHT] * fixed.stations[site, a.SERVER_WATTS],
-    )
-
-
-@jit
-def _sent_by(rates: np.ndarray, length: float, start: float, bits: float) -> float:
-    """When a transfer ends, if each of the `rates` holds for `length`, and the last for ever."""
-    for t in range(min(int(start / length), len(rates) - 1), len(rates) - 1):
-        room = rates[t] * ((t + 1) * length - start)
-        if bits <= room:
-            return start + bits / rates[t]
-        start, bits = (t + 1) * length, bits - room
-    return start + bits / rates[-1]
-
-
-@jit
-def cost_alone(fixed: Fixed, episode: Episode, task: int) -> float:
-    """The exact cost of the best plan of a task that meets no other, and so never waits."""
-    k, rates, step = episode.device[task], rates_of(fixed, episode, task), fixed.model[a.STEP]
-    (seconds, unfinished), best = lifetime(fixed, episode, task), np.inf
-    for cut, r, speed, power in np.ndindex(
-        (fixed.cuts.shape[1], len(rates), len(fixed.speeds), len(fixed.powers))
-    ):
-        site, bits = episode.sites[episode.born[task], k, r], fixed.cuts[k, cut, a.UPLINK]
-        ready = fixed.cuts[k, cut, a.CPU] / fixed.speeds[speed]
-        sent = _sent_by(rates[r, power], step, ready, bits)
-        end = sent + _server_seconds(fixed, k, cut, site)
-        cost = (
-            fixed.hardware[k, a.LATENCY_WEIGHT] * end
-            if end <= seconds + SLACK * step
-            else unfinished
-        )
-        cpu, radio, server = _prices_of_energy(fixed, k, site, speed, power)
-        ready, sent, end = min(ready, seconds), min(sent, seconds), min(end, seconds)
-        best = min(best, cost + cpu * ready + radio * (sent - ready) + server * (end - sent))
-    return best
-
-
-@jit
-def free_costs(fixed: Fixed, episode: Episode, task: int, rates: np.ndarray) -> np.ndarray:
-    """(cuts, R, powers): the least that finishing can cost, with no prices and no rounding."""
-    k, (seconds, _) = episode.device[task], lifetime(fixed, episode, task)
-    latency, costs = (
-        fixed.hardware[k, a.LATENCY_WEIGHT],
-        np.full((fixed.cuts.shape[1], *rates.shape[:2]), np.inf),
-    )
-    for cut, r, power in np.ndindex(costs.shape):
-        bits, site = fixed.cuts[k, cut, a.UPLINK], episode.sites[episode.born[task], k, r]
-        if bits == 0 and (r or power or fixed.cuts[k, cut - 1, a.UPLINK] == 0):
-            continue  # The same plan as an earlier one
-        sending, serving = bits / rates[r, power].max(), _server_seconds(fixed, k, cut, site)
-        for speed in range(len(fixed.speeds)):
-            computing = fixed.cuts[k, cut, a.CPU] / fixed.speeds[speed]
-            if computing + sending + serving <= seconds + SLACK * fixed.model[a.STEP]:
-                cpu, radio, server = _prices_of_energy(fixed, k, site, speed, power)
-                cost = (
-                    (latency + cpu) * computing
-                    + (latency + radio) * sending
-                    + (latency + server) * serving
-                )
-                costs[cut, r, power] = min(costs[cut, r, power], cost)
-    return costs
-
-
-@inline
+@bare
 def _whole(slices: float) -> int:
     return int(min(max(slices - _HAIR, 0.0), 1e9))
 
 
-@inline
-def _serve(
-    paid: np.ndarray, held: int, last: int, each: float, value: np.ndarray, start: np.ndarray
+@bare
+def _hold(
+    paid: np.ndarray, held: int, first: int, latest: int, after: np.ndarray, ways: np.ndarray
 ) -> int:
-    """The least price and latency of the last stage, by when it is ready. Returns the latest."""
-    least, when = np.inf, 0
-    for j in range(last - held, -1, -1):
-        cost = paid[_index(j + held)] - paid[_index(j)] + each * (j + held)
+    """Fill in `ways` for a stay of `held` slices, which must end by `latest`.
+
+    Returns the latest slice in which it can start.
+    """
+    least = np.inf
+    best = 0
+    for start in range(latest - held, first - 1, -1):
+        end = _index(start + held)
+        cost = paid[end] - paid[_index(start)] + after[end].cost
         if cost <= least:
-            least, when = cost, j
-        value[_index(j)], start[_index(j)] = least, when
-    return last - held
+            least = cost
+            best = start
+        way = ways[_index(start)]
+        way.cost = least
+        way.start = best
+        way.end = best + held
+    return latest - held
 
 
-@inline
+@bare
+def _time_transfers(
+    rates: np.ndarray, slices: int, bits: float, first: int, latest: int, transfers: np.ndarray
+) -> int:
+    """Fill in `transfers` from `first` on. Returns the first start that ends after `latest`.
+
+    `rates` are in bits a slice, for each step.
+    """
+    last_step = len(rates) - 1
+    start_step = min(first // slices, last_step)
+    before_start = 0.0  # the bits that the steps before that one could carry
+    for step in range(start_step):
+        before_start += rates[step] * slices
+    end_step = 0
+    before_end = 0.0
+    for start in range(first, latest + 2):
+        if start >= (start_step + 1) * slices and start_step < last_step:
+            before_start += rates[start_step] * slices
+            start_step += 1
+        wanted = before_start + rates[start_step] * (start - start_step * slices) + bits
+        while end_step < last_step and before_end + rates[end_step] * slices < wanted:
+            before_end += rates[end_step] * slices
+            end_step += 1
+        transfer = transfers[_index(start)]
+        transfer.end = end_step * slices + (wanted - before_end) / rates[end_step]
+        transfer.step = end_step
+        if transfer.end - _HAIR >= latest + 1:
+            return start
+    return latest + 1
+
+
+@bare
 def _send(
     paid: np.ndarray,
-    rates: np.ndarray,
-    slices: int,
-    bits: float,
-    energy: float,
+    transfers: np.ndarray,
+    energy_price: float,
     first: int,
-    latest: int,
-    values: np.ndarray,
-    marks: np.ndarray,
-) -> int:
-    """The same for the uplink, into the second rows, with the server's in the first.
+    too_late: int,
+    after: np.ndarray,
+    ways: np.ndarray,
+) -> None:
+    """Fill in `ways` for a transfer, whose `energy_price` is for a slice.
 
-    `rates` are in bits a slice. How long a transfer takes depends on when it starts, so each slice
-    has the shortest time of any start within it.
+    How long it takes depends on when it starts, so each slice has the shortest time of any start
+    within it.
     """
-    ends, count, t, carried = values[2], first, 0, 0.0  # `carried`: the bits of the steps before t
-    own, before = first // slices, 0.0
-    for earlier in range(min(own, len(rates) - 1)):
-        before += rates[earlier] * slices
-    own = min(own, len(rates) - 1)
-    while count <= latest + 1:
-        if count >= (own + 1) * slices and own < len(rates) - 1:
-            before, own = before + rates[own] * slices, own + 1
-        wanted = before + rates[own] * (count - own * slices) + bits
-        while t < len(rates) - 1 and carried + rates[t] * slices < wanted:
-            carried, t = carried + rates[t] * slices, t + 1
-        ends[_index(count)], marks[3, _index(count)] = t * slices + (wanted - carried) / rates[t], t
-        if ends[_index(count)] - _HAIR >= latest + 1:
-            break
-        count += 1
-    least, when, until, count = np.inf, 0, 0, min(count, latest + 1)
-    for j in range(count - 1, first - 1, -1):
-        i = _index(j)
-        end, time = max(_whole(ends[i]), j), min(ends[i] - j, ends[_index(j + 1)] - j - 1)
-        if marks[3, i] != marks[3, _index(j + 1)]:  # The time is not linear in between.
-            time = max(ends[i] - j - 1, 0.0)
-        cost = paid[_index(end)] - paid[i] + energy * time + values[0, _index(end)]
+    least = np.inf
+    best_start = best_end = 0
+    for start in range(too_late - 1, first - 1, -1):
+        own = transfers[_index(start)]
+        following = transfers[_index(start + 1)]
+        if own.step == following.step:
+            time = min(own.end - start, following.end - start - 1)
+        else:  # The time is not linear in between.
+            time = max(own.end - start - 1, 0.0)
+        end = max(_whole(own.end), start)
+        cost = paid[_index(end)] - paid[_index(start)] + energy_price * time
+        cost += after[_index(end)].cost
         if cost <= least:
-            least, when, until = cost, j, end
-        values[1, i], marks[1, i], marks[2, i] = least, when, until
-    return count - 1
+            least = cost
+            best_start = start
+            best_end = end
+        way = ways[_index(start)]
+        way.cost = least
+        way.start = best_start
+        way.end = best_end
 
 
-@jit
+@bare
+def _compute(
+    paid: np.ndarray, held: int, latest: int, after: np.ndarray, enough: float
+) -> tuple[float, int]:
+    """The least cost from the arrival on, if it is below `enough`, and when the CPU starts."""
+    least = np.inf
+    best = 0
+    for start in range(latest - held + 1):
+        end = _index(start + held)
+        if after[end].cost >= min(enough, least):
+            break  # It only rises.
+        cost = paid[end] - paid[_index(start)] + after[end].cost
+        if cost < least:
+            least = cost
+            best = start
+    return least, best
+
+
+@bare
+def _trace(fixed: Fixed, plan: stages.Plan, start: int, end: int, room: Room) -> None:
+    """Note the schedule that follows from a stay at the CPU."""
+    for stage, leg in enumerate(stages.route(fixed, plan)):
+        if stage != CPU and leg.work > 0:
+            way = room.ways[stage, end]
+            start = way.start
+            end = way.end
+        elif stage != CPU:
+            start = end
+        stay = room.stays[stage]
+        stay.queue = stages.queue_of(fixed, stage, plan.device, plan.station)
+        stay.start = start
+        stay.end = end
+
+
+@bare
 def cheapest(
-    fixed: Fixed,
-    episode: Episode,
-    task: int,
-    rates: np.ndarray,
-    free: np.ndarray,
-    order: np.ndarray,
-    paid: np.ndarray,
-    values: np.ndarray,
-    marks: np.ndarray,
-    stays: np.ndarray,
+    fixed: Fixed, episode: Episode, task: int, options: Options, paid: np.ndarray, room: Room
 ) -> float:
-    """The task's least cost, and in `stays` (3, 3) each stage's queue, first slice and end.
+    """The task's least cost. Its schedule is left in ``room.stays``.
 
-    `paid` has each queue's running sum of prices: the CPUs', the uplinks' and the servers'. `order`
-    sorts `free`. `values` and `marks` are room to work in.
+    `paid` has each queue's running sum of prices.
     """
-    k, born, slices = episode.device[task], episode.born[task], episode.slices
-    count, servers, offset = len(fixed.hardware), len(fixed.stations), born * slices
-    length, (seconds, best) = fixed.model[a.STEP] / slices, lifetime(fixed, episode, task)
-    last, each = int(seconds / length + _HAIR), fixed.hardware[k, a.LATENCY_WEIGHT] * length
-    own, (_, reach, powers) = paid[k, offset:], free.shape
-    stays[:] = 0
-    for choice in order:
-        cut, r, power = choice // (reach * powers), choice // powers % reach, choice % powers
-        if free[cut, r, power] >= best:
+    device = episode.device[task]
+    offset = episode.born[task] * episode.slices
+    length = fixed.step_seconds / episode.slices
+    seconds, least = lifetime(fixed, episode, task)
+    deadline = int(seconds / length + _HAIR)
+    latency_price = fixed.devices[device].latency_weight * length
+    for end in range(deadline + 1):
+        room.ways[NUM_STAGES, end].cost = latency_price * end
+    for stay in room.stays:  # It may be cheapest to be dropped.
+        stay.end = stay.start
+    fastest = 0
+    for speed in range(len(fixed.speeds)):
+        if fixed.speeds[speed] > fixed.speeds[fastest]:
+            fastest = speed
+
+    for choice in options.order[task]:
+        rest, power = divmod(choice, len(fixed.powers))
+        cut, link = divmod(rest, fixed.reach)
+        free_cost = options.free_costs[task, cut, link, power]
+        if free_cost >= least:
             break
-        site, bits = episode.sites[born, k, r], fixed.cuts[k, cut, a.UPLINK]
-        serving, (_, radio, server) = (
-            _server_seconds(fixed, k, cut, site),
-            _prices_of_energy(fixed, k, site, 0, power),
-        )
-        served, first = (
-            _whole(serving / length),
-            _whole(fixed.cuts[k, cut, a.CPU] / fixed.speeds.max() / length),
-        )
-        latest, row = (
-            _serve(paid[count + servers + site, offset:], served, last, each, values[0], marks[0]),
-            0,
-        )
-        if bits > 0:
-            uplink = paid[count + site, offset:]
-            latest, row = (
-                _send(
-                    uplink,
-                    rates[r, power],
-                    slices,
-                    bits / length,
-                    radio * length,
-                    first,
-                    latest,
-                    values,
-                    marks,
-                ),
-                1,
-            )
-        for speed in range(len(fixed.speeds) if fixed.cuts[k, cut, a.CPU] > 0 else 1):
-            computing = fixed.cuts[k, cut, a.CPU] / fixed.speeds[speed]
-            held, energy = (
-                _whole(computing / length),
-                _prices_of_energy(fixed, k, site, speed, 0)[0] * computing + server * serving,
-            )
-            least, when = np.inf, 0
-            for j in range(latest - held + 1):
-                if energy + values[row, _index(j + held)] >= min(best, least + energy):
-                    break  # The value only rises.
-                cost = own[_index(j + held)] - own[_index(j)] + values[row, _index(j + held)]
-                if cost < least:
-                    least, when = cost, j
-            cost = max(least + energy, free[cut, r, power])
-            if cost < best:
-                best, ready = cost, when + held
-                sent = marks[2, ready] if row else ready
-                stays[0, 0], stays[0, 1], stays[0, 2] = k, when, ready
-                stays[1, 0], stays[1, 1], stays[1, 2] = (
-                    count + site,
-                    marks[1, ready] if row else sent,
-                    sent,
-                )
-                stays[2, 0], stays[2, 1], stays[2, 2] = (
-                    count + servers + site,
-                    marks[0, sent],
-                    marks[0, sent] + served,
-                )
-    return best
+        plan = plan_of(episode, task, cut, link, fastest, power)
+        legs = stages.route(fixed, plan)
+        first = _whole(legs[CPU].work / length)
+        latest = deadline
+        after = room.ways[NUM_STAGES]
+        energy = 0.0  # of the stays whose length is fixed
+        for stage in range(NUM_STAGES - 1, CPU, -1):
+            leg = legs[stage]
+            if leg.work <= 0:
+                continue
+            prices = paid[stages.queue_of(fixed, stage, device, plan.station), offset:]
+            energy_price = stages.energy_price(fixed, stage, device, leg)
+            ways = room.ways[stage]
+            if SENDS[stage]:
+                rates = options.rates[task, link, power, SENDER[stage]]
+                bits = leg.work / length
+                late = _time_transfers(rates, episode.slices, bits, first, latest, room.transfers)
+                _send(prices, room.transfers, energy_price * length, first, late, after, ways)
+                latest = late - 1
+            else:
+                latest = _hold(prices, _whole(leg.work / length), first, latest, after, ways)
+                energy += energy_price * leg.work
+            after = ways
+
+        prices = paid[stages.queue_of(fixed, CPU, device, plan.station), offset:]
+        for speed in range(len(fixed.speeds) if legs[CPU].work > 0 else 1):
+            plan = plan_of(episode, task, cut, link, speed, power)
+            leg = stages.route(fixed, plan)[CPU]
+            held = _whole(leg.work / length)
+            all_energy = stages.energy_price(fixed, CPU, device, leg) * leg.work + energy
+            rest_cost, start = _compute(prices, held, latest, after, least - all_energy)
+            cost = max(rest_cost + all_energy, free_cost)
+            if cost < least:
+                least = cost
+                _trace(fixed, plan, start, start + held, room)
+    return least

@@ -1,0 +1,110 @@
+"""What changes in N environments, as the records that the compiled step works on.
+
+Link r of device k has the number ``k * R + r``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mec_gym.split.config import SplitConfig
+from mec_gym.split.stages import NUM_STAGES, STAGES, count_queues
+
+_INDEX = np.uint32  # Numba checks a signed index for wrap-around, which slows inner loops.
+_EACH_STAGE = (NUM_STAGES,)
+
+CLOCK = np.dtype([("step", np.int64), ("key", np.int64)])  # The key seeds the episode's draws.
+COUNTS = np.dtype([("live", np.int64), ("logged", np.int64)])  # the rows in use of tasks and log
+TASK = np.dtype(
+    [
+        ("born", np.int64),  # the step in which it arrived
+        ("device", _INDEX),
+        ("cut", _INDEX),
+        ("station", _INDEX),
+        ("speed", _INDEX),
+        ("power", _INDEX),
+        ("link", _INDEX),
+        ("stage", _INDEX),  # NUM_STAGES once it has finished
+        ("dropped", np.bool_),
+        ("queue", _INDEX, _EACH_STAGE),
+        ("left", np.float64, _EACH_STAGE),  # the work that remains
+        ("rate", np.float64, _EACH_STAGE),  # work in a second
+        ("watts", np.float64, _EACH_STAGE),
+        ("waited", np.float64, _EACH_STAGE),  # seconds
+        ("served", np.float64, _EACH_STAGE),
+        ("ready", np.float64),  # when it reached its stage, in seconds from this step's start
+        ("due", np.float64),  # its deadline, likewise
+    ],
+    align=True,
+)
+BACKLOG = np.dtype(
+    [
+        ("there", np.float64),  # seconds of work at the queue
+        ("coming", np.float64),  # and on its way there
+    ]
+)
+PLACE = np.dtype(
+    [
+        ("x", np.float64),  # in metres
+        ("y", np.float64),
+        ("to_x", np.float64),  # its waypoint
+        ("to_y", np.float64),
+        ("waypoints", np.int64),  # how many it has passed
+        ("home", np.int64),  # the nearest site
+    ]
+)
+LINK = np.dtype([("station", np.int64), ("shadow_db", np.float64)])
+BOOK = np.dtype(  # a device's account of the last step
+    [
+        ("cost", np.float64),
+        ("task_seconds", np.float64),
+        ("arrived", np.int64),
+        ("finished", np.int64),
+        ("dropped", np.int64),
+        ("joules", np.float64, _EACH_STAGE),
+        ("last_cut", np.int32),  # of its latest task in any step; -1 before the first
+        ("last_station", np.int32),
+    ],
+    align=True,
+)
+TALLY_KEYS = ("cost", "task_seconds", "arrived", "finished", "dropped")
+JOULE_KEYS = tuple(stage.joules_key for stage in STAGES)
+
+
+class Batch(NamedTuple):
+    """Each array has a first axis of N."""
+
+    clocks: np.ndarray  # of CLOCK
+    counts: np.ndarray  # of COUNTS
+    tasks: np.ndarray  # (room,) of TASK: those under way, in the order in which they win ties
+    log: np.ndarray  # (room,) of TASK: those that have ended; no room unless they are tracked
+    backlogs: np.ndarray  # (queues,) of BACKLOG
+    books: np.ndarray  # (K,) of BOOK
+    arrivals: np.ndarray  # (K,): the tasks of the coming step
+    places: np.ndarray  # (K,) of PLACE
+    links: np.ndarray  # (K * R,) of LINK
+    # SIMD loops run over these, so each is a plain array of (K * R,).
+    fading_real: np.ndarray  # The fading is complex, with a mean square of 1.
+    fading_imaginary: np.ndarray
+    mean_gains: np.ndarray  # signal-to-noise ratio per watt
+    gains: np.ndarray
+
+
+def allocate(config: SplitConfig, num_envs: int, track_tasks: bool) -> dict[str, np.ndarray]:
+    """All of a `Batch` but the clocks, which every model's simulator has."""
+    devices = config.num_devices
+    links = devices * config.reach
+    return {
+        "counts": np.zeros(num_envs, COUNTS),
+        "tasks": np.zeros((num_envs, 2 * devices), TASK),
+        "log": np.zeros((num_envs, devices if track_tasks else 0), TASK),
+        "backlogs": np.zeros((num_envs, count_queues(devices, config.num_servers)), BACKLOG),
+        "books": np.zeros((num_envs, devices), BOOK),
+        "arrivals": np.zeros((num_envs, devices), np.uint8),
+        "places": np.zeros((num_envs, devices), PLACE),
+        "links": np.zeros((num_envs, links), LINK),
+        "fading_real": np.zeros((num_envs, links)),
+        "fading_imaginary": np.zeros((num_envs, links)),
+        "mean_gains": np.zeros((num_envs, links)),
+        "gains": np.zeros((num_envs, links)),
+    }
