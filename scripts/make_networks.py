@@ -8,7 +8,6 @@ one 224x224 image. No trained weights are fetched or stored. Each network gets i
 and an ONNX graph without weights, which is only for measuring. The two must agree.
 """
 
-import dataclasses
 import importlib
 import math
 import sys
@@ -20,8 +19,8 @@ from typing import Any
 import onnx
 import torch
 
-from mec_gym.networks import NETWORKS, Network
-from mec_gym.networks.loading import DATA
+from mec_gym.networks import Network, torch_reader
+from mec_gym.networks.loading import ARCHITECTURES, DATA
 
 
 def build(name: str) -> torch.nn.Module:
@@ -55,14 +54,18 @@ def without_weights(model: torch.nn.Module, example: torch.Tensor) -> onnx.Model
 
 
 def make(name: str) -> None:
-    model, example = build(name), torch.zeros(1, 3, 224, 224)
-    network = dataclasses.replace(Network.from_torch(model, example), name=name)
+    model = build(name)
+    example = torch.zeros(1, 3, 224, 224)
+    data, node_names = torch_reader.read(model, example, None)
+    # Scenarios refer to these cuts by the names that they were released with.
+    network = Network(**data | {"names": node_names, "name": name, "bundled": True})
     content = without_weights(model, example).SerializeToString()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"{name}.onnx")
         path.write_bytes(content)
         twin = Network.from_onnx(path)
-    cuts, twin_cuts = (set(zip(n.macs, n.bits, strict=True)) for n in (network, twin))
+    cuts = set(zip(network.macs, network.bits, strict=True))
+    twin_cuts = set(zip(twin.macs, twin.bits, strict=True))
     if not cuts <= twin_cuts:
         raise SystemExit(f"{name}: the ONNX graph lacks the cuts {sorted(cuts - twin_cuts)}")
     network.to_csv(DATA / f"{name}.csv")
@@ -71,5 +74,5 @@ def make(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or NETWORKS:
+    for chosen in sys.argv[1:] or ARCHITECTURES:
         make(chosen)

@@ -11,15 +11,23 @@ from typing import Any
 import numpy as np
 
 from mec_gym.networks import advice
+from mec_gym.networks.intervals import answers_intervals
 from mec_gym.table.table import Table
 from mec_gym.util import checks
 from mec_gym.util.files import atomic_open
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _COUNTS = ("macs", "bits")
-_SECONDS = ("device_seconds", "server_seconds")
-_SHARED = ("network", "bits_per_element", "encoded_input", "format_version")
-_COLUMNS = ("cut", "name", *_COUNTS, *_SECONDS, *_SHARED)
+_OPTIONAL = ("device_seconds", "server_seconds", "answers_changed", "own_bits", "integer_bits")
+_INTERVAL = ("answers_changed_low", "answers_changed_high")  # For people; they are not read.
+_SHARED_NUMBERS = ("bits_per_element", "result_bits", "num_samples")
+_SHARED_FLAGS = ("encoded_input", "bundled")
+_SHARED = (*_SHARED_NUMBERS, *_SHARED_FLAGS)
+_COLUMNS = (
+    *("cut", "name", "encoding"),
+    *(*_COUNTS, *_OPTIONAL, *_INTERVAL),
+    *("network", *_SHARED, "format_version"),
+)
 # What a spreadsheet may take for a formula, a number, a truth value or a date (such as "dec1").
 _NOT_TEXT = re.compile(
     r"[\W\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -30,17 +38,23 @@ _NOT_TEXT = re.compile(
 
 def write(path: Path, data: Mapping[str, Any]) -> None:
     count = len(data["macs"])
-    shared = (data["name"], data["bits_per_element"], int(data["encoded_input"]), FORMAT_VERSION)
-    columns = {
-        "cut": range(count),
-        "name": data["names"],
-        **{name: data[name] for name in (*_COUNTS, *_SECONDS) if name in data},
-        **{name: [value] * count for name, value in zip(_SHARED, shared, strict=True)},
-    }
+    columns = {name: data[name] for name in (*_COUNTS, *_OPTIONAL) if name in data}
+    columns["cut"] = range(count)
+    columns["name"] = data["names"]
+    if "encodings" in data:
+        columns["encoding"] = data["encodings"]
+    if intervals := answers_intervals(data):
+        for name, ends in zip(_INTERVAL, zip(*intervals, strict=True), strict=True):
+            columns[name] = [round(end, 4) for end in ends]
+    shared = {name: float(data[name]) for name in _SHARED if name in data}
+    shared |= {"network": data["name"], "format_version": FORMAT_VERSION}
+    columns |= {name: [value] * count for name, value in shared.items()}
+    header = [name for name in _COLUMNS if name in columns]
     with atomic_open(path, text=True) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+        writer.writerow(header)
+        for row in range(count):
+            writer.writerow(_cell(columns[name][row]) for name in header)
 
 
 def _cell(value: Any) -> str:
@@ -61,7 +75,7 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any
             warnings.warn(f"{path}: skipped the {problem}", stacklevel=3)
 
     data: dict[str, Any] = {name: _counts(table, name) for name in _COUNTS}
-    for name in _SECONDS:
+    for name in _OPTIONAL:
         if name in present and not np.isnan(table.numbers(name)).all():
             data[name] = _filled(table, name)
     labels = "name" if "name" in present else "cut"  # People also put the names under "cut".
@@ -69,11 +83,15 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any
     if labels == "name" or not all(map(str.isdecimal, cells)):
         data["names"] = [cell.removeprefix("'") for cell in cells]
     data["name"] = _shared(table, "network") or ("" if "network" in present else path.stem)
-    if (width := _shared(table, "bits_per_element")) is not None:
-        data["bits_per_element"] = width
-    if (encoded := _shared(table, "encoded_input")) not in (None, 0, 1):
-        raise ValueError(f"{path}: encoded_input must be 0 or 1, got {encoded:g}")
-    data["encoded_input"] = bool(encoded)
+    if "encoding" in present and any(cells := table.cells("encoding")):
+        data["encodings"] = [cell.removeprefix("'") for cell in cells]
+    for name in _SHARED_NUMBERS:
+        if (value := _shared(table, name)) is not None:
+            data[name] = value
+    for name in _SHARED_FLAGS:
+        if (flag := _shared(table, name)) not in (None, 0, 1):
+            raise ValueError(f"{path}: {name} must be 0 or 1, got {flag:g}")
+        data[name] = bool(flag)
     text = "".join([*data.get("names", ()), data["name"]])
     if "\ufffd" in text or (table.guessed_code_page and not text.isascii()):
         fix = advice.setting(path, "encoding", '"cp1252"')
@@ -86,8 +104,10 @@ def _check_version(table: Table) -> None:
     version = _shared(table, "format_version")
     if version is not None and version > FORMAT_VERSION:
         raise checks.newer_format(table.path, f"{version:g}", FORMAT_VERSION)
-    if version not in (None, FORMAT_VERSION):
-        raise ValueError(f"{table.path}: format_version must be {FORMAT_VERSION}, got {version:g}")
+    if version not in (None, 1, FORMAT_VERSION):
+        raise ValueError(
+            f"{table.path}: format_version must be 1 or {FORMAT_VERSION}, got {version:g}"
+        )
 
 
 def _filled(table: Table, name: str) -> np.ndarray:

@@ -6,20 +6,30 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mec_gym.networks.network import Network
+from mec_gym.networks.network import SIZE_OPTIONS, Network
 from mec_gym.util import checks
 
-NETWORKS = ("alexnet", "vgg16", "resnet18", "resnet50", "mobilenet_v2", "vit_b_16")
+ARCHITECTURES = ("alexnet", "vgg16", "resnet18", "resnet50", "mobilenet_v2", "vit_b_16")
+NETWORKS = ARCHITECTURES
 DATA = Path(__file__).parent / "data"
+_SELECTING = ("cuts", "max_answers_changed")
+_READING = ("input_shapes", "measure", "threads", "encoding", "decimal")
 _PICKLES = (".pt", ".pth", ".pt2", ".pkl", ".pickle", ".ckpt", ".bin", ".joblib")
 
 
 def load_network(name_or_path: str | os.PathLike[str], **options: Any) -> Network:
     """One of `NETWORKS`, or a ``.csv`` or ``.onnx`` file. No code from a file is run.
 
-    `options` are those of `Network.with_sizes`, and of `Network.from_csv` or `Network.from_onnx`.
-    A bundled network takes ``measure`` and ``threads``, as an ONNX file does.
+    `options` are those of `Network.with_sizes` and `Network.select`, and of `Network.from_csv` or
+    `Network.from_onnx`. A bundled network takes ``measure`` and ``threads``, as an ONNX file does.
     """
+    checks.check_names("option", options, (*SIZE_OPTIONS, *_SELECTING, *_READING))
+    selection = {key: options.pop(key) for key in _SELECTING if key in options}
+    network = _load(name_or_path, **options)
+    return network.select(**selection) if selection else network
+
+
+def _load(name_or_path: Any, /, **options: Any) -> Network:
     if not isinstance(name_or_path, str | os.PathLike):
         raise ValueError(f"a network must be a name or a path, got {checks.brief(name_or_path)}")
     if isinstance(name_or_path, str) and name_or_path in NETWORKS:
@@ -51,8 +61,7 @@ def _profile(name: str) -> Network:
 
 def _load_bundled(name: str, /, **options: Any) -> Network:
     timing = {key: options.pop(key) for key in ("measure", "threads") if key in options}
-    known = ("bits_per_element", "input_bits", "compression", "measure", "threads")
-    checks.check_names("option", options, known)
+    checks.check_names("option", options, (*SIZE_OPTIONS, "measure", "threads"))
     network = _profile(name).with_sizes(**options) if options else _profile(name)
     if not any(timing.values()):
         return network

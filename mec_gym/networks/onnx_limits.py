@@ -10,6 +10,8 @@ from pathlib import Path
 
 import onnx
 
+from mec_gym.networks.onnx_nodes import subgraphs
+
 MAX_NODES = 100_000
 MAX_DEPTH = 64  # Of functions and subgraphs within each other.
 MAX_COPIED_BYTES = 2**28
@@ -21,15 +23,6 @@ _NODES = 0
 _BYTES = 1
 _NAMES = 2  # The places where a tensor's name stands.
 _Size = Counter[int | str]
-
-
-def subgraphs(attributes: Iterable[onnx.AttributeProto]) -> list[onnx.GraphProto]:
-    graphs = []
-    for attribute in attributes:
-        if attribute.HasField("g"):
-            graphs.append(attribute.g)
-        graphs += attribute.graphs
-    return graphs
 
 
 def check(path: Path, model: onnx.ModelProto) -> None:

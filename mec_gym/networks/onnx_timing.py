@@ -8,6 +8,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from mec_gym.networks.graph import Graph
+from mec_gym.networks.onnx_nodes import reads
 from mec_gym.networks.onnx_shapes import ShapedModel
 from mec_gym.networks.timing import median_seconds
 from mec_gym.util import checks
@@ -19,12 +20,13 @@ def measure(model: ShapedModel, graph: Graph, threads: int | None) -> list[float
     A part on its own loses fusions and converts its tensors' layout, so the parts take longer than
     the whole. They give the shares, and a run of the whole model gives the total.
     """
-    shapes = [*(t.dims for t in model.constants.values()), *map(model.shape, model.inputs)]
+    shapes: list[Sequence[int] | None] = [tensor.dims for tensor in model.constants.values()]
+    shapes += [model.shape(name) for name in model.inputs]
     elements = sum(math.prod(shape or ()) for shape in shapes)
     # Four bytes each, in the weights, the part, its serialised form and the runtime.
     checks.check_memory(f"measuring {model.path}", 16 * elements, "measure a smaller model")
     values = {
-        name: _made_up(value.tensor_type.elem_type, model.shape(name) or ())
+        name: made_up(value.tensor_type.elem_type, model.shape(name) or ())
         for name, value in model.inputs.items()
     }
     total, _ = _time(model, values, model.outputs, threads)
@@ -39,7 +41,7 @@ def measure(model: ShapedModel, graph: Graph, threads: int | None) -> list[float
     return [total * value / seconds[-1] for value in seconds]
 
 
-def _made_up(data_type: int, shape: Sequence[int]) -> np.ndarray:
+def made_up(data_type: int, shape: Sequence[int]) -> np.ndarray:
     """Values that keep activations of order one, since subnormal numbers are slow."""
     dtype = helper.tensor_dtype_to_np_dtype(data_type)
     if "float" not in dtype.name:
@@ -55,14 +57,15 @@ def _time(
 ) -> tuple[float, dict[str, np.ndarray]]:
     """The time to compute the tensors `wanted` from `values`, and those tensors."""
     runtime = checks.require("onnxruntime", "onnx")
-    needed, nodes = set(wanted), []
+    needed = set(wanted)
+    nodes = []
     for node in reversed(model.nodes):
         if any(name in needed and name not in values for name in node.output):
-            needed.update(filter(None, node.input))
+            needed.update(reads(node))
             nodes.append(node)
     feed = {name: value for name, value in values.items() if name in needed}
     weights = (
-        numpy_helper.from_array(_made_up(tensor.data_type, tuple(tensor.dims)), name)
+        numpy_helper.from_array(made_up(tensor.data_type, tuple(tensor.dims)), name)
         if tensor.data_location == TensorProto.EXTERNAL
         else tensor
         for name, tensor in model.constants.items()
@@ -73,9 +76,6 @@ def _time(
     options.log_severity_level = 4  # It would print the error that it also raises.
     try:
         part = model.part(nodes[::-1], feed, wanted, weights)
-        for value in part.graph.input:  # A quantised stand-in's inferred type may be wrong.
-            dtype = feed[value.name].dtype
-            value.type.tensor_type.elem_type = helper.np_dtype_to_tensor_dtype(dtype)
         session = runtime.InferenceSession(
             part.SerializeToString(), options, providers=["CPUExecutionProvider"]
         )

@@ -1,21 +1,53 @@
 """Chooses which of a network's cuts a device is offered."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 
-def choose_cuts(macs: Sequence[float], bits: Sequence[float], count: int) -> list[int]:
-    """The indices of `count` cuts, in order. The last repeats if there are too few."""
+def choose_cuts(
+    macs: Sequence[float],
+    bits: Sequence[float],
+    count: int,
+    losses: Sequence[float] | None = None,
+    seconds: Sequence[float] | None = None,
+) -> list[int]:
+    """The indices of `count` cuts, in order. The last repeats if there are too few.
+
+    With `losses`, a cut may have several rows, and the device's `seconds` tell their work apart.
+    """
     last = bits.index(0)  # Any after it are repeats.
     if count > last:
         return [min(cut, last) for cut in range(count)]
-    least = list(itertools.accumulate(bits, min))
-    records = {cut for cut in range(1, last) if bits[cut] < least[cut - 1]}
+    if losses is None:
+        least = list(itertools.accumulate(bits, min))
+        records = {cut for cut in range(1, last) if bits[cut] < least[cut - 1]}
+        choices = iter([records, set(range(last))])
+    else:
+        choices = _by_merit(seconds or macs, bits, losses, last)
     kept = {0, last}
-    for candidates in (records, set(range(last))):
+    while len(kept) < count:
+        candidates = next(choices)
         while len(kept) < count and not candidates <= kept:
             kept.add(_fill_widest_gap(macs, bits, kept, candidates))
     return sorted(kept)
+
+
+def _by_merit(
+    work: Sequence[float], bits: Sequence[float], losses: Sequence[float], last: int
+) -> Iterator[set[int]]:
+    """The rows that no other beats, and then the rest, each in groups of rising loss."""
+    table = np.array([work, bits, losses]).T[:last]
+    front = np.empty_like(table)
+    unbeaten: list[int] = []
+    for row in np.lexsort(table.T).tolist():  # Whatever beats a row comes before it.
+        if not (front[: len(unbeaten)] <= table[row]).all(axis=1).any():
+            front[len(unbeaten)] = table[row]
+            unbeaten.append(row)
+    for rows in (unbeaten, range(last)):
+        for _, group in itertools.groupby(sorted(rows, key=losses.__getitem__), losses.__getitem__):
+            yield set(group)
 
 
 def _fill_widest_gap(

@@ -16,7 +16,7 @@ from torch.export import ExportedProgram
 from torch.export.graph_signature import InputKind, OutputKind
 from torch.fx.node import Node, map_arg
 
-from mec_gym.networks.graph import Graph, Operation
+from mec_gym.networks.graph import Graph, Operation, Size
 from mec_gym.networks.timing import median_seconds
 from mec_gym.networks.torch_work import count_macs
 from mec_gym.util import checks
@@ -27,15 +27,26 @@ _SHAPE_ONLY = {
     *("new_empty", "new_full", "new_ones", "new_zeros"),
     *("expand_as", "reshape_as", "type_as", "view_as"),
 }
+# These only move, convert or drop values, so a cut is not named after them.
+_HELPERS = {
+    *("_to_copy", "to", "type_as", "alias", "clone", "contiguous", "detach"),
+    *("dropout", "feature_dropout", "alpha_dropout", "feature_alpha_dropout"),
+    *("view", "_unsafe_view", "view_as", "reshape", "reshape_as", "flatten", "unflatten"),
+    *("permute", "transpose", "t", "squeeze", "unsqueeze", "expand", "expand_as"),
+    *("select", "slice", "split", "split_with_sizes", "chunk", "unbind"),
+}
 
 
-def read(model: Any, example: Any, measured_field: str | None) -> dict[str, Any]:
-    """The arguments of a `Network`. `measured_field` is where to put measured seconds."""
+def read(model: Any, example: Any, measured_field: str | None) -> tuple[dict[str, Any], list[str]]:
+    """The arguments of a `Network`, and the node before each cut.
+
+    `measured_field` is where to put measured seconds.
+    """
     program, graph, inputs = trace(model, example)
     data = graph.profile()
     if measured_field:
         data[measured_field] = _measure(program, graph, inputs)
-    return data
+    return data, graph.node_names()
 
 
 def trace(model: Any, example: Any) -> tuple[ExportedProgram, Graph, dict[str, Any]]:
@@ -50,15 +61,15 @@ def trace(model: Any, example: Any) -> tuple[ExportedProgram, Graph, dict[str, A
         for node in nodes
         if node.op == "call_function" and node.target is not operator.getitem
     ]
-    elements = {node.name: _elements(node.meta.get("val")) for node in nodes}
+    sizes = {node.name: _size(node.meta.get("val")) for node in nodes}
     signature = program.graph_signature
-    inputs = [name for name in signature.user_inputs if isinstance(name, str) and name in elements]
+    inputs = [name for name in signature.user_inputs if isinstance(name, str) and name in sizes]
     outputs = [
         spec.arg.name
         for spec in signature.output_specs
         if spec.kind != OutputKind.USER_INPUT_MUTATION
     ]
-    graph = Graph(type(model).__name__, operations, inputs, outputs, elements)
+    graph = Graph(type(model).__name__, operations, inputs, outputs, sizes)
 
     stored = {**program.state_dict, **program.constants}
     given = iter(program.call_spec.in_spec.flatten_up_to((args, kwargs)))
@@ -137,12 +148,16 @@ def _export(model: torch.nn.Module, args: Any, kwargs: Any) -> ExportedProgram:
         raise ValueError(f"{type(model).__name__} {problem}") from error
 
 
-def _elements(value: Any) -> int | None:
+def _size(value: Any) -> Size | None:
     if not isinstance(value, torch.Tensor):
-        return int(isinstance(value, torch.SymInt | torch.SymFloat | torch.SymBool))
+        is_number = isinstance(value, torch.SymInt | torch.SymFloat | torch.SymBool)
+        return Size(1 if is_number else 0, 64, isinstance(value, torch.SymFloat))
     if not all(isinstance(size, int) for size in value.shape):
         return None
-    return value.numel() * (2 if value.is_complex() else 1)
+    width = 8 * value.element_size()
+    if value.is_complex():
+        return Size(2 * value.numel(), width // 2, is_float=True)
+    return Size(value.numel(), width, value.is_floating_point())
 
 
 def _results(node: Node) -> list[Node]:
@@ -154,7 +169,8 @@ def _operation(node: Node, leaves: set[str], model_name: str) -> Operation:
     target = node.args[0] if "auto_functionalized" in str(node.target) else node.target
     kind = str(getattr(target, "overloadpacket", getattr(target, "__name__", target)))
     short = kind.rpartition(".")[2]
-    path = ["", *(path for path, _ in node.meta.get("nn_module_stack", {}).values())][-1]
+    modules = [path for path, _ in node.meta.get("nn_module_stack", {}).values()]
+    path = modules[-1] if modules else ""
     name = path if path in leaves else f"{path}.{short}".lstrip(".")
     sources = node.all_input_nodes
     if any(isinstance(_attribute(source), torch.fx.GraphModule) for source in sources):
@@ -167,10 +183,14 @@ def _operation(node: Node, leaves: set[str], model_name: str) -> Operation:
     results = _results(node)
     macs = count_macs(node)
     heavy = bool(macs)
-    if heavy and any(_elements(n.meta.get("val")) is None for n in (*sources, *results)):
+    if heavy and any(_size(n.meta.get("val")) is None for n in (*sources, *results)):
         macs = None
-    names = [tuple(n.name for n in group) for group in (sources, results)]
-    return Operation(name, kind, names[0], names[1], macs, heavy)
+    layer = None if short in _HELPERS else name
+    if "batch_norm" in short:  # timm's hold their activation, and so are no leaves.
+        layer = path or "batch_norm"
+    inputs = tuple(source.name for source in sources)
+    outputs = tuple(result.name for result in results)
+    return Operation(name, layer, kind, inputs, outputs, macs, heavy)
 
 
 def _attribute(node: Node) -> Any:

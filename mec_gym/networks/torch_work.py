@@ -39,6 +39,8 @@ _PRODUCTS = {
     torch.ops.aten.vdot: _first_operand,
     torch.ops.aten.addmv: _second_operand,
 }
+# These run as an elementwise product and a sum, neither of which counts.
+_DOT_PRODUCTS = ("aten.linalg_vecdot.", "aten.cosine_similarity.")
 
 
 class _Kernels(TorchDispatchMode):
@@ -84,6 +86,9 @@ def count_macs(node: Node) -> int | None:
         return 0  # A check, or arithmetic on one number.
     values = map_arg((node.args, node.kwargs), lambda source: source.meta.get("val"))
     args, kwargs = map_aggregate(values, _stand_in)
+    if str(target).startswith(_DOT_PRODUCTS):
+        operands: list[Any] = [*args, *kwargs.values()][:2]
+        return math.prod(torch.broadcast_shapes(*(operand.shape for operand in operands)))
     counter = FlopCounterMode(display=False, custom_mapping=_PRODUCTS)
     try:
         with _Kernels() as kernels, counter:

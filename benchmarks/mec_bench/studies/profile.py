@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 
 from mec_bench.report.plots import figure
 from mec_gym.networks import Network, load_network
-from mec_gym.networks.reduction import choose_cuts
+from mec_gym.networks.network import offered_rows
 from mec_gym.util import checks
 
 _COLOURS = {"device": "#0072B2", "server": "#D55E00"}
@@ -35,7 +35,7 @@ def profile(
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):  # Find out before measuring.
         raise ValueError(f"cannot write in {folder}: {nearest} is not a writable folder")
     network = load_network(name_or_file, measure=measure, **options)
-    kept = sorted(set(choose_cuts(network.macs, network.bits, min(num_cuts, network.num_cuts))))
+    kept = sorted(set(offered_rows(network, min(num_cuts, network.num_cuts))))
     _print_cuts(network, kept)
 
     source = Path(name_or_file)

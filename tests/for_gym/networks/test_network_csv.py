@@ -34,6 +34,29 @@ def test_a_network_survives_its_file(path, names, seconds, ratio):
     assert load_network(path) == network
 
 
+def test_measured_rows_survive_their_file(path):
+    network = Network(
+        (0, 0, 5000, 9000),
+        (1200, 90, 300, 0),
+        ("input", "input@jpeg90", "pool", "end"),
+        encodings=("own", "jpeg90", "=2bit", "own"),
+        answers_changed=(0, 0, 1, 0),
+        num_samples=10,
+        result_bits=320,
+        own_bits=(1200, 1200, 4800, 0),
+        integer_bits=(64, 64, 0, 0),
+        device_seconds=(0, 0.6, 0.25, 0.5),
+        server_seconds=(0, -0.001, 0.01, 0.02),
+    )
+    network.to_csv(path)
+    assert load_network(path) == network
+    rows = list(csv.DictReader(path.read_text().splitlines()))
+    assert rows[2]["encoding"] == "'=2bit"
+    ends = [(float(row["answers_changed_low"]), float(row["answers_changed_high"])) for row in rows]
+    edge = round(0.025 ** (1 / 10), 4)
+    assert ends == [(0, 0), (0, pytest.approx(1 - edge)), (edge, 1), (0, 0)]
+
+
 def test_names_stay_text_in_a_spreadsheet(path):
     names = ("=1+1", "1.10", "dec1", "TRUE", "-x", "decoder.1")
     Network(range(6), range(5, -1, -1), names).to_csv(path)
@@ -71,7 +94,7 @@ def test_files_as_people_save_them(path, content):
         (TEXT.replace("300", "3 kB"), "line 3: '3 kB'"),
         (TEXT.replace("9000", "4000"), "net.csv: macs falls from 5000 to 4000"),
         (TEXT[: TEXT.index("end")], "net.csv: bits must end with 0"),
-        ("work,size,format_version\n0,8,2\n", "version 2, newer"),
+        ("work,size,format_version\n0,8,3\n", "version 3, newer"),
         ("macs,bits,network\n0,8,a\n5,0,b\n", "line 3.*one network"),
     ],
 )

@@ -3,8 +3,9 @@ import onnx
 import onnx.parser
 import pytest
 
-from mec_gym.networks import NETWORKS, Network, load_network
-from mec_gym.networks.loading import DATA
+from helpers import ROOT
+from mec_gym.networks import Network, load_network
+from mec_gym.networks.loading import ARCHITECTURES, DATA
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HEAD = '<ir_version: 10, opset_import: ["": 23, "my": 1, "com.microsoft": 1]> m '
@@ -25,12 +26,74 @@ def save(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", ARCHITECTURES)
 def test_the_bundled_graphs_have_the_cuts_that_pytorch_gave(name):
     network, twin = load_network(name), load_network(DATA / f"{name}.onnx")
     cuts, twin_cuts = (set(zip(n.macs, n.bits, strict=True)) for n in (network, twin))
     assert cuts <= twin_cuts
     assert len(twin_cuts - cuts) == sum(n.endswith("mlp.2") for n in network.names)  # Attentions.
+    assert network.result_bits == twin.result_bits == 32 * 1000
+    assert network.own_bits == tuple(4 * bits for bits in network.bits)
+
+
+@pytest.mark.parametrize(
+    ("name", "macs"),
+    [
+        ("fused_matmul", 4096),
+        ("four_bit", 4096),
+        ("fused_attention", 10240),
+        ("unsorted", 4096),
+        ("branch_at_the_end", 2048),
+    ],
+)
+def test_what_tools_write(name, macs):
+    network = load_network(ROOT / f"tests/data/networks/{name}.onnx", measure=True, threads=1)
+    assert network.macs[-1] == macs
+    assert network.result_bits == 32 * 8 * 16
+
+
+def test_an_open_length_is_no_batch_size(save):
+    path = ROOT / "tests/data/networks/open_length.onnx"
+    with pytest.raises(ValueError, match=r"dynamic shape \[1, 'N', 16\]"):
+        load_network(path)
+    assert load_network(path, input_shapes=(1, 5, 16)).macs[-1] == 5 * 256
+    text = "(float[N,4] x, float[1,N,4] state) => (y) {a = Add(x, state) y = MatMul(a, w)}"
+    with pytest.warns(UserWarning, match="batch size open"):
+        assert load_network(save(text, w=(4, 5))).macs[-1] == 20
+
+
+def test_integers_keep_their_width(save):
+    text = """(int64[1,3] ids) => (y) {
+        e = Gather(table, ids) a = MatMul(e, w) b = MatMul(a, w)
+        again = Gather(table, ids) y = Add(b, again)}"""
+    path = save(text, table=(100, 4), w=(4, 4))
+    ids = 3 * 64
+    assert load_network(path).bits == (ids, ids + 12 * 8, 0)
+    assert load_network(path, bits_per_element=2).bits == (ids, ids + 12 * 2, 0)
+    halved = load_network(path, compression=2).with_sizes(bits_per_element=2)
+    assert halved.bits == (ids / 2, ids / 2 + 12, 0)
+    assert "they are 1 to 2 times as large" in load_network(path).size_caution()
+
+
+def test_a_cut_has_the_name_of_its_layer(save):
+    text = """(float[1,4] x) => (y) {
+        ["fc1/MatMul_quant"] a = MatMul(x, w)
+        ["other"] unrelated = Relu(s)
+        ["fc1_QuantizeLinear"] q = QuantizeLinear(a, s, z)
+        ["fc1_DequantizeLinear"] d = DequantizeLinear(q, s, z)
+        ["node_MatMul_7"] b = MatMul(d, w)
+        ["node_relu_3"] r = Relu(b)
+        ["node_view"] v = Flatten(r)
+        y = MatMul(v, w)}"""
+    path = save(text, w=(4, 4), s=np.float32(0.1), z=np.uint8(0))
+    model = onnx.load(path)
+    scopes = "['', 'block', 'block.act', 'relu_3']"
+    onnx.helper.set_metadata_props(model.graph.node[5], {"pkg.torch.onnx.name_scopes": scopes})
+    onnx.save(model, path)
+    network = load_network(path)
+    assert network.names == ("input", "fc1/MatMul", "block.act", "output")
+    assert network.own_bits == (128, 32, 128, 0)  # The first cut lies where the bytes are.
+    assert load_network(path, compression={"node_view": 2}).bits == (32, 32, 16, 0)
 
 
 QUANTISED = {"s": np.float32(0.1), "z": np.uint8(0), "k": np.ones((4, 2, 3), np.uint8)}
@@ -127,6 +190,11 @@ def test_a_size_that_the_graph_cannot_take_is_refused(save):
         ("(y) <float[4,4] a> {a = my.Magic(x) y = MatMul(a, w)}", r"work of my.Magic \(at 'a'\)"),
         ("(y) {a = MatMul(x, w) y = Det(a)}", "work of Det"),
         ('(y) {a = MatMul(x, w) y = Einsum<equation="ij,jk,kl->il">(a,a,a)}', "work of Einsum"),
+        (
+            "(y) <int64[1] k = {1}> {a = MatMul(x, w) u = Unsqueeze(a, k) p = Mul(u, w) "
+            "y = ReduceSum(p, k)}",
+            r"work of Mul \(at 'p'\)",
+        ),
         ("(y) {a = MatMul(x, w) y = NonZero(a)}", "shape after NonZero"),
     ],
 )
@@ -161,7 +229,8 @@ def test_doubtful_inputs_get_a_warning(save):
             "y = Scan(x) <num_scan_inputs = 1, body = b(v) => (p) {p = MatMul(v, w)}>",
             "Scan .* is control flow",
         ),
-        ("y = MatMul(a, w) a = Relu(x)", "reads 'a' before it is made"),
+        ("y = MatMul(a, w) a = Relu(y)", "reads 'a', which .* depends on its own result"),
+        ("y = MatMul(a, w)", "reads 'a', which nothing makes"),
         ("y = MatMul(x)", r"MatMul \(at 'y'\)"),
     ],
 )
@@ -170,7 +239,7 @@ def test_what_cannot_be_profiled_is_named(save, body, message):
         load_network(save(f"(float[4,4] x, bool c) => (y) {{{body}}}", w=(4, 4)))
 
 
-def test_external_data_is_not_opened(save, tmp_path, monkeypatch):
+def test_external_data_is_needed_only_for_shapes(save, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     outside = {"save_as_external_data": True, "size_threshold": 0}
     path = save("(float[1,4] x) => (y) {y = MatMul(x, w)}", w=(4, 5))
@@ -178,10 +247,16 @@ def test_external_data_is_not_opened(save, tmp_path, monkeypatch):
     (tmp_path / "weights").unlink()
     assert load_network(path, measure=True, threads=1).macs[-1] == 20
 
-    # The shape is in the file beside it, so reading that would have given a profile.
     text = "(float[4] x) => (y) {a = Reshape(x, to) y = MatMul(a, w)}"
     path = save(text, to=np.array([1, 4]), w=(4, 5))
     onnx.save(onnx.load(path), path, location="shapes", **outside)
+    assert load_network(path).macs[-1] == 20
+
+    model = onnx.load(path, load_external_data=False)
+    model.graph.initializer[0].external_data[0].value = "../shapes"
+    path = tmp_path / "inner/m.onnx"
+    path.parent.mkdir()
+    path.write_bytes(model.SerializeToString())
     with pytest.raises(ValueError, match="shape after Reshape"):
         load_network(path)
 

@@ -276,3 +276,27 @@ def test_bad_arguments_are_named():
     assert Network.from_torch(*weightless).macs[-1] == 16
     with pytest.raises(ValueError, match="meta device cannot be measured"):
         Network.from_torch(*weightless, measure=True)
+
+
+class Scores(nn.Module):
+    def __init__(self, score):
+        super().__init__()
+        self.score = score
+        self.keys = nn.Parameter(torch.ones(5, 4))
+        self.first = nn.Sequential(nn.Linear(4, 4), nn.ReLU(), nn.Dropout())
+
+    def forward(self, x):
+        return self.score(self.first(x).unsqueeze(1), self.keys, dim=-1)
+
+
+@pytest.mark.parametrize("score", [torch.linalg.vecdot, nn.functional.cosine_similarity])
+def test_dot_products_count_and_helpers_name_no_cut(score):
+    network = Network.from_torch(Scores(score), torch.ones(3, 4))
+    assert network.macs == (0, 3 * 16, 3 * 16 + 3 * 5 * 4)
+    assert network.names == ("input", "first.1", "output")
+    assert network.result_bits == 32 * 3 * 5
+
+
+def test_a_product_spelt_with_a_sum_is_named():
+    with pytest.warns(UserWarning, match="work of aten.mul"):
+        Network.from_torch(Scores(lambda a, b, dim: (a * b).sum(dim)), torch.ones(3, 4))

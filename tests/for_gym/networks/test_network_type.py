@@ -152,3 +152,55 @@ def test_reducing_follows_its_rule(layers, count):
     assert len(set(kept)) == min(count, len(bits))
     assert len(set(kept) & set(records(bits))) == min(count - 2, len(records(bits)))
     assert reduced.bits == tuple(bits[cut] for cut in kept)
+
+
+MEASURED = Network(
+    (0, 0, 10, 10, 10, 10, 20, 20, 30),
+    (900, 100, 800, 200, 90, 50, 400, 95, 0),
+    ("input", "jpeg", "a", "a8", "a4", "a2", "b", "b8", "output"),
+    encodings=("own", "jpeg90", "own", "8bit", "4bit", "2bit", "own", "8bit", "own"),
+    answers_changed=(0, 0.2, 0, 0, 0, 0.5, 0, 0, 0),
+    num_samples=10,
+)
+
+
+def test_reducing_keeps_the_rows_that_none_beats_and_the_least_lossy_first():
+    assert MEASURED.reduced(3).names == ("input", "a4", "output")
+    assert MEASURED.reduced(4).names == ("input", "jpeg", "a4", "output")
+    assert MEASURED.reduced(5).names == ("input", "jpeg", "a4", "a2", "output")
+    assert MEASURED.reduced(5).answers_changed == (0, 0.2, 0, 0.5, 0)
+    assert len(set(MEASURED.reduced(8).names)) == 8
+    assert MEASURED.reduced(11).encodings[-3:] == ("own",) * 3
+
+
+def test_rows_can_be_selected():
+    assert MEASURED.select(cuts=["b8", "a"]).names == ("input", "a", "b8", "output")
+    assert "a2" not in MEASURED.select(max_answers_changed=0.2).names
+    assert "jpeg" in MEASURED.select(max_answers_changed=0.2).names
+    assert load_network("resnet18", cuts=["maxpool"]).macs == (0, 118_013_952, 1_814_073_344)
+    with pytest.raises(ValueError, match="did you mean 'maxpool'"):
+        load_network("resnet18", cuts=["max_pool"])
+    with pytest.raises(ValueError, match="were not measured"):
+        load_network("resnet18", max_answers_changed=0.1)
+    with pytest.raises(ValueError, match="encodings, which fix their sizes"):
+        MEASURED.with_sizes(bits_per_element=4)
+
+
+def test_assumed_sizes_come_with_a_caution(tmp_path):
+    def moved(network):
+        Network.from_dict(network.with_sizes().reduced(3).to_dict()).to_csv(tmp_path / "n.csv")
+        return load_network(tmp_path / "n.csv")
+
+    known = dataclasses.replace(TOY, own_bits=(3200, 1600, 0))
+    assert moved(known.with_sizes(bits_per_element=4)).size_caution() == (
+        "The sizes of 'toy' assume 4 bits an element at no loss, and were not measured; at the "
+        "model's own types they are 8 times as large."
+    )
+    assert "if the model's own types are 32-bit floats, they are 4 times" in TOY.size_caution()
+    assert moved(MEASURED).size_caution() is None
+    assert moved(load_network("alexnet", compression=2)).size_caution() is None
+
+
+def test_fields_at_their_defaults_are_not_stored():
+    released = ["macs", "bits", "names", "name", "device_seconds", "bits_per_element"]
+    assert list(TOY.to_dict()) == [*released, "encoded_input"]
