@@ -1,5 +1,6 @@
 """The central environment: one agent controls everything."""
 
+import json
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -11,6 +12,20 @@ from mec_gym.core.config import Config
 from mec_gym.envs import specs
 from mec_gym.envs.view import RENDER_METADATA, SingleView, checked_seed, configuration
 from mec_gym.util import checks
+
+
+class Columns(dict[str, np.ndarray]):
+    """A table in an info, whose length varies from step to step. As an array, it is its JSON text.
+
+    A recorder such as Minari stacks each entry of the infos over the steps. It would take a plain
+    dict apart and fail on the columns' lengths, but it keeps a subclass as one value.
+    """
+
+    shape = (1,)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        text = json.dumps({name: column.tolist() for name, column in self.items()})
+        return np.array([text.encode()], dtype)
 
 
 class MecCentralEnv(SingleView, specs.PlainSpec, gymnasium.Env[np.ndarray, np.ndarray]):
@@ -74,30 +89,32 @@ class MecCentralEnv(SingleView, specs.PlainSpec, gymnasium.Env[np.ndarray, np.nd
         seed = checked_seed(seed)
         self._apply(options)
         super().reset(seed=seed)
+        observation = self._start(self.np_random)
         # Recorders such as Minari need the same keys as in a step.
-        observation, info = (
-            self._start(self.np_random),
-            dict.fromkeys(self.simulator.info_keys, np.float64(0)),
-        )
-        return observation, info | self.simulator.extra_info(
-            0
-        ) if self.simulator.track_tasks else info
+        info: dict[str, Any] = dict.fromkeys(self.simulator.info_keys, np.float64(0))
+        if self.simulator.track_tasks:
+            info |= self._tables()
+        return observation, info
+
+    def _tables(self) -> dict[str, Any]:
+        return {
+            key: Columns(value) if isinstance(value, dict) else value
+            for key, value in self.simulator.extra_info(0).items()
+        }
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        # `_advance`, written out: at this speed a call is a tenth of the step.
-        actions, simulator = (
-            checks.array("action", action, self._action_shape)[None],
-            self.simulator,
-        )
+        simulator = self.simulator
+        actions = checks.array("action", action, self._action_shape)[None]
         if self._viewers or not self._blocks_left:
             observation, totals = self._advance(actions)
-        else:
+        else:  # `_advance`, written out: at this speed a call is a tenth of the step.
             observations, totals = simulator.step(actions)
-            observation, self._blocks_left = observations[0], self._blocks_left - 1
+            observation = observations[0]
+            self._blocks_left -= 1
         # NumPy's floats, which are Python floats too: TorchRL needs them to have a shape.
         values = totals.flat
         reward = float(next(values))
         info = dict(zip(simulator.info_keys, values))  # noqa: B905
         if simulator.track_tasks:
-            info |= simulator.extra_info(0)
+            info |= self._tables()
         return observation, reward, False, not self._blocks_left, info

@@ -142,7 +142,8 @@ class MecParallelEnv(SingleView, ParallelEnv):
         if self._blocks_left:
             truncations = self._all_false.copy()
         else:
-            truncations, self.agents = dict.fromkeys(rewards, True), []
+            truncations = dict.fromkeys(rewards, True)
+            self.agents = []
         return self._split(observation), rewards, self._all_false.copy(), truncations, infos
 
     def _split(self, observation: np.ndarray) -> dict[str, np.ndarray]:
@@ -151,7 +152,8 @@ class MecParallelEnv(SingleView, ParallelEnv):
     def check_action(self, agent: str, action: Any) -> np.ndarray:
         """One agent's action as floats, or a ValueError that says what is wrong with it."""
         label = f"the action of {agent!r}"
-        entries, values = self.simulator.spaces.agents[agent], checks.array(label, action)
+        entries = self.simulator.spaces.agents[agent]
+        values = checks.array(label, action)
         return entries.check(label, checks.array(label, np.atleast_1d(values), (entries.size,)))
 
     def _checked(self, actions: Any) -> np.ndarray:

@@ -42,8 +42,8 @@ class MecVecEnv(VecEnv):
         self._envs = MecVectorEnv(num_envs, config, autoreset_mode="disabled", **options)
         self._with_infos = checks.flag("infos", infos)
         self._actions = np.empty(0)
-        self._rows, *spaces = self._shape()
-        super().__init__(self._envs.num_envs * self._rows, *spaces)
+        self._rows, observation_space, action_space = self._shape()
+        super().__init__(self._envs.num_envs * self._rows, observation_space, action_space)
         self.metadata["render_fps"] = self._envs.metadata["render_fps"]
         if seed is not None:
             self.seed(seed)
@@ -82,7 +82,8 @@ class MecVecEnv(VecEnv):
         if self._with_infos:
             keys = (*self._keys(), "TimeLimit.truncated")
             infos = [dict(zip(keys, (*row, ended), strict=True)) for row in parts.T.tolist()]
-            if (simulator := self._envs.simulator).track_tasks and self._rows == 1:
+            simulator = self._envs.simulator
+            if simulator.track_tasks and self._rows == 1:
                 infos = [info | simulator.extra_info(env) for env, info in enumerate(infos)]
         else:
             infos = [{} for _ in range(self.num_envs)]

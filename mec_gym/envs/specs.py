@@ -76,5 +76,6 @@ def time_limit() -> int | None:
         frame = frame.f_back
     if frame is None:
         return None
-    given, spec = frame.f_locals.get("max_episode_steps"), frame.f_locals.get("env_spec")
+    given = frame.f_locals.get("max_episode_steps")
+    spec = frame.f_locals.get("env_spec")
     return getattr(spec, "max_episode_steps", None) if given is None else given

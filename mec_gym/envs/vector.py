@@ -69,8 +69,10 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
             threads=threads,
             track_tasks=track_tasks,
         )
-        spaces, self.num_envs = self.simulator.spaces, self.simulator.num_envs
-        self._info_keys = [mark + key for mark in ("", "_") for key in self.simulator.info_keys]
+        spaces = self.simulator.spaces
+        self.num_envs = self.simulator.num_envs
+        keys = self.simulator.info_keys
+        self._info_keys = [*keys, *(f"_{key}" for key in keys)]
         self.single_observation_space = spaces.central_space()
         self.single_action_space = self._stamped(spaces.action.space(scalar=False))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -79,7 +81,7 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
         self._generators: dict[int, np.random.Generator] = {}
         self._all = np.ones(self.num_envs, np.bool_)
         # No termination, no truncation, and a value under every key of the info.
-        self._usual = np.stack([~self._all] * 2 + [self._all] * len(self.simulator.info_keys))
+        self._usual = np.stack([~self._all] * 2 + [self._all] * len(keys))
 
     @property
     def state(self) -> Any:
@@ -162,16 +164,12 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
         running = self.simulator.blocks < self.config.horizon if any_waiting else self._all
         observations, totals = self.advance(actions)
         if self._blocks_left > 0:  # The usual step: no episode ends or starts.
-            (rewards, *parts), (terminations, truncations, *masks) = totals, self._usual.copy()
+            rewards, *parts = totals
+            terminations, truncations, *masks = self._usual.copy()
             if self.simulator.track_tasks:
-                return (
-                    observations,
-                    rewards,
-                    terminations,
-                    truncations,
-                    self._info(totals[1:], running),
-                )
-            info = dict(zip(self._info_keys, parts + masks))  # noqa: B905
+                info = self._info(totals[1:], running)
+            else:
+                info = dict(zip(self._info_keys, parts + masks))  # noqa: B905
             return observations, rewards, terminations, truncations, info
         if any_waiting:  # These took a step past their end with the rest; it is thrown away.
             observations = self._restart(~running)
@@ -182,7 +180,8 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
             for env in np.flatnonzero(truncations).tolist():
                 final[env] = observations[env]
             info = self._info(totals[1:] * ~truncations, ~truncations)
-            info["final_obs"], info["_final_obs"] = final, truncations.copy()
+            info["final_obs"] = final
+            info["_final_obs"] = truncations.copy()
             info["final_info"] = self._info(totals[1:] * truncations, truncations)
             info["_final_info"] = truncations.copy()
             observations = self._restart(truncations)
@@ -194,7 +193,9 @@ class MecVectorEnv(View, specs.PlainSpec, VectorEnv):
         masks = np.empty(parts.shape, np.bool_)
         masks[:] = mask
         info = dict(zip(self._info_keys, (*parts, *masks), strict=True))
-        for env in np.flatnonzero(mask).tolist() if self.simulator.track_tasks else ():
+        if not self.simulator.track_tasks:
+            return info
+        for env in np.flatnonzero(mask).tolist():
             for key, value in self.simulator.extra_info(env).items():
                 info.setdefault(key, np.full(self.num_envs, None, object))[env] = value
                 info[f"_{key}"] = mask.copy()

@@ -54,12 +54,14 @@ class View(OwnsArrays):
     """
 
     def __init__(self, config: Any, render_mode: str | None, **options: Any) -> None:
-        self.render_mode, self._options = render_mode, options
+        self.render_mode = render_mode
+        self._options = options
         self._viewers: list[Viewer] = []
         self._build(config)
 
     def _build(self, config: Any) -> None:
-        model, mode = model_of(config), self.render_mode
+        model = model_of(config)
+        mode = self.render_mode
         self.simulator = model.make(config, **self._options)
         for viewer in self._viewers:
             viewer.close()

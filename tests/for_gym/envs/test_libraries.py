@@ -1,5 +1,6 @@
 """What other libraries do to an environment."""
 
+import json
 import pickle
 import sys
 import types
@@ -8,6 +9,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Box, Discrete
 
 import mec_gym
 from helpers import central
@@ -142,3 +144,25 @@ def test_the_vector_form_renders_through_call_as_skrl_asks():
     assert len(envs.call("tasks")) == 2
     with pytest.warns(UserWarning, match="render_mode"):
         assert mec_gym.MecVectorEnv(2).call("render") == (None, None)
+
+
+def test_the_infos_of_tracked_tasks_stack_as_minari_stacks_them():
+    """It takes plain dicts apart, and makes one array of each entry's values over the steps."""
+    env = gymnasium.make("MecSplit-v0", track_tasks=True)
+    env.action_space.seed(0)
+    infos = [env.reset(seed=0)[1]]
+    infos += [env.step(env.action_space.sample())[-1] for _ in range(20)]
+    tables = [info["tasks"] for info in infos]
+    assert len({len(table["device"]) for table in tables}) > 1
+    assert all(isinstance(table, dict) and type(table) is not dict for table in tables)
+    stacked = {key: np.asarray([info[key] for info in infos]) for key in infos[0]}
+    assert all(values.dtype.kind in "fS" for values in stacked.values())
+    assert stacked["tasks"].shape == (21, *tables[0].shape)
+    for (text,), table in zip(stacked["tasks"], pickle.loads(pickle.dumps(tables)), strict=True):
+        np.testing.assert_equal(json.loads(text), dict(table))
+
+
+def test_the_split_model_has_the_forms_of_action_that_benchmarl_takes():
+    for actions, kind in (("discrete", Discrete), ("continuous", Box)):
+        team = mec_gym.parallel_env(scenario="cameras", actions=actions)
+        assert all(type(space) is kind for space in team.action_spaces.values())
