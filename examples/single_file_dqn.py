@@ -28,7 +28,8 @@ def main() -> None:
 
     env = mec_gym.parallel_env(**FORM)
     names = env.possible_agents
-    width, choices = env.observation_space(names[0]).shape[0], env.action_space(names[0]).n
+    width = env.observation_space(names[0]).shape[0]
+    choices = env.action_space(names[0]).n
     q = nn.Sequential(
         nn.Linear(width, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, choices)
     )
@@ -40,7 +41,8 @@ def main() -> None:
         return q(torch.tensor(rows)).argmax(-1).numpy()
 
     # The replay buffer keeps everything, by step and device.
-    before, after = np.zeros((2, STEPS, len(names), width), np.float32)
+    before = np.zeros((STEPS, len(names), width), np.float32)
+    after = np.zeros_like(before)
     actions = np.zeros((STEPS, len(names)), np.int64)
     rewards = np.zeros((STEPS, len(names)), np.float32)
 

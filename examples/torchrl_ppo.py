@@ -27,7 +27,8 @@ def main() -> None:
     torch.manual_seed(SEED)
 
     team = mec_gym.parallel_env(**FORM)
-    width, choices = team.observation_space("wd_0").shape[0], int(team.action_space("wd_0").n)
+    width = team.observation_space("wd_0").shape[0]
+    choices = int(team.action_space("wd_0").n)
     env = TransformedEnv(
         PettingZooWrapper(team, categorical_actions=True, seed=SEED),
         RewardScaling(loc=0.0, scale=0.05, in_keys=[(GROUP, "reward")]),

@@ -1,5 +1,6 @@
 """Draws shapes and charts with Pillow, which needs no screen."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -7,10 +8,18 @@ import numpy as np
 
 from mec_gym.render.text import HISTORY, cost_summary
 
-WIDTH, HEIGHT = 800, 448  # multiples of 16, as video encoders like
-LEFT, RIGHT = 455, 780  # of the charts
-INK, FAINT, CELL = "#222222", "#c8c8c8", "#f3f5f8"
-BLUE, ORANGE, DARK = "#0072b2", "#d55e00", "#444444"
+# Multiples of 16, as video encoders like.
+WIDTH = 800
+HEIGHT = 448
+# The charts' edges.
+LEFT = 455
+RIGHT = 780
+INK = "#222222"
+FAINT = "#c8c8c8"
+CELL = "#f3f5f8"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+DARK = "#444444"
 MOST_DOTS = 2000
 _MOST_BARS = 100
 _ZOOM = 2  # Drawn larger and shrunk, which smooths the edges.
@@ -71,11 +80,12 @@ def axes(
     limit: float,
     span: tuple[int, int] = (LEFT, RIGHT),
 ) -> None:
-    pen.text(span[0], top - 14, title)
+    left, right = span
+    pen.text(left, top - 14, title)
     for share in (0, 0.5, 1):
         level = bottom + share * (top - bottom)
-        pen.line([(span[0], level), (span[1], level)], FAINT)
-        pen.text(span[0] - 5, level, f"{share * limit:.4g}", "rm", 10)
+        pen.line([(left, level), (right, level)], FAINT)
+        pen.text(left - 5, level, f"{share * limit:.4g}", "rm", 10)
 
 
 def bars(
@@ -88,23 +98,20 @@ def bars(
     colour: str,
     span: tuple[int, int] = (LEFT, RIGHT),
 ) -> None:
-    room = (span[1] - span[0]) / (RIGHT - LEFT)
-    group = int(-(-len(values) // (_MOST_BARS * room)))
+    start, end = span
+    room = (end - start) / (RIGHT - LEFT)
+    group = math.ceil(len(values) / (_MOST_BARS * room))
     starts = np.arange(0, len(values), group)
     values = np.add.reduceat(values, starts) / np.diff([*starts, len(values)])
     limit = round_up(values.max(), least)
-    axes(
-        pen,
-        title + (f", means of {group}" if group > 1 and room == 1 else ""),
-        top,
-        bottom,
-        limit,
-        span,
-    )
-    width, crowding = (span[1] - span[0]) / len(values), len(values) / room
+    if group > 1 and room == 1:
+        title += f", means of {group}"
+    axes(pen, title, top, bottom, limit, span)
+    width = (end - start) / len(values)
+    crowding = len(values) / room
     every = 1 if crowding <= 12 else 5 if crowding <= 50 else 20
     for i, value in enumerate(values):
-        left = span[0] + i * width
+        left = start + i * width
         if value > 0:
             height = value / limit * (bottom - top)
             pen.box(left + 0.15 * width, bottom - height, left + 0.85 * width, bottom, colour)
@@ -112,8 +119,9 @@ def bars(
             pen.text(left + width / 2, bottom + 9, str(starts[i]), "mm", 10)
 
 
-def cost_chart(pen: Pen, costs: list[float], unit: str = "blocks") -> None:
-    top, bottom = 338, 420
+def cost_chart(pen: Pen, costs: list[float], unit: str = "steps") -> None:
+    top = 338
+    bottom = 420
     limit = round_up(max(costs, default=0.0) or 1.0, 1e-300)
     axes(pen, cost_summary(costs).capitalize(), top, bottom, limit)
     points = [
@@ -122,6 +130,7 @@ def cost_chart(pen: Pen, costs: list[float], unit: str = "blocks") -> None:
     ]
     if points:
         pen.line(points, INK, 1.5)
-        pen.disc(*points[0], 2.5, INK)
+        x, y = points[0]
+        pen.disc(x, y, 2.5, INK)
     pen.text(LEFT, bottom + 11, f"{HISTORY - 1} {unit} ago", size=10)
     pen.text(RIGHT, bottom + 11, "now", "rm", 10)

@@ -12,7 +12,8 @@ def cost_summary(costs: list[float]) -> str:
 
 
 def bar(length: float) -> str:
-    return "#" * min(round(length), _BAR) + ">" * (round(length) > _BAR)
+    marks = round(length)
+    return "#" * marks if marks <= _BAR else "#" * _BAR + ">"
 
 
 def left_out(count: int, what: str) -> list[str]:

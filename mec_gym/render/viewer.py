@@ -25,7 +25,8 @@ def _has_screen() -> bool:
 
 class Viewer:
     def __init__(self, scene: Scene, mode: str) -> None:
-        self._scene, self._mode = scene, checks.choice("render_mode", mode, RENDER_MODES)
+        self._scene = scene
+        self._mode = checks.choice("render_mode", mode, RENDER_MODES)
         self._costs: deque[float] = deque(maxlen=HISTORY)
         self._window: Any = None
         self._closed_by_user = False
@@ -51,18 +52,18 @@ class Viewer:
 
     def render(self, simulator: Simulator, env: int) -> np.ndarray | str | None:
         simulator.require_started()
-        shown = simulator, env, list(self._costs)
+        costs = list(self._costs)
         if self._mode == "ansi":
-            return self._scene.text(*shown)
+            return self._scene.text(simulator, env, costs)
         if self._in_terminal:
-            print(self._scene.text(*shown), flush=True)
+            print(self._scene.text(simulator, env, costs), flush=True)
             if sys.stdout.isatty():
                 self._keep_pace()
             return None
         if self._mode == "rgb_array":
-            return self._scene.picture(*shown)
+            return self._scene.picture(simulator, env, costs)
         if not self._closed_by_user:
-            self._show(self._scene.picture(*shown))
+            self._show(self._scene.picture(simulator, env, costs))
         return None
 
     def _keep_pace(self) -> None:
@@ -71,10 +72,11 @@ class Viewer:
 
     def _show(self, frame: np.ndarray) -> None:
         pygame = checks.require("pygame", "render")
+        height, width, _ = frame.shape
         if self._window is None or not pygame.display.get_init():
             try:
                 pygame.display.init()
-                self._window = pygame.display.set_mode(frame.shape[1::-1])
+                self._window = pygame.display.set_mode((width, height))
             except pygame.error as error:
                 warnings.warn(f"no window ({error}), so frames are printed as text", stacklevel=2)
                 self._in_terminal = True

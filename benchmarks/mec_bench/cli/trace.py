@@ -64,8 +64,8 @@ def run(args: argparse.Namespace) -> None:
 
     options = {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
     if "where" in options:
-        conditions, options["where"] = options["where"], {}
-        for name, value in conditions:
+        options["where"] = {}
+        for name, value in args.where:
             options["where"].setdefault(name, []).append(value)
     if len(options.get("column", ())) == 1:
         options["column"] = options["column"][0]

@@ -42,7 +42,8 @@ def trace(
         checks.choice("kind", kind, ("channel", "arrivals"))
     said = None if kind is None else kind == "channel"
     is_channel, options = guess_options(files[0], said, options)
-    options = {"path": [str(path) for path in files] if files[1:] else str(files[0]), **options}
+    names = [str(path) for path in files]
+    options = {"path": names if len(names) > 1 else names[0], **options}
     made: Any = ChannelTrace if is_channel else ArrivalTrace
     for name in options.keys() - made.csv_options():
         if name in ChannelTrace.csv_options() + ArrivalTrace.csv_options():
@@ -53,15 +54,17 @@ def trace(
         warnings.warn(doubt, stacklevel=2)
 
     _print_facts(reading, "a channel" if is_channel else "arrivals of tasks")
-    (_print_channel if is_channel else _print_arrivals)(found)
+    print_series = _print_channel if is_channel else _print_arrivals
+    print_series(found)
     print("For a scenario file, with the path relative to that file:\n")
     print(_printable(tomli_w.dumps({found.config_field: {"kind": "trace", **options}}), "\n"))
     target = Path("runs/trace" if out is None else out) / f"{file_labels(files[:1])[0]}.png"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The table has the label in full.
         with figure(target, 2, formats=("png",)) as axes:
-            (_draw_channel if is_channel else _draw_arrivals)(axes, found)
-            more = f" and {len(files) - 1} more" * (len(files) > 1)
+            draw = _draw_channel if is_channel else _draw_arrivals
+            draw(axes, found)
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
             axes[0].set_title(_short(files[0].name, 36) + more, parse_math=False)
     print(f"Saved {_printable(str(target))}")
     return found
@@ -94,7 +97,9 @@ def _print_facts(reading: Reading, kind: str) -> None:
     facts = {"file": [], "columns": [], "read as": [kind], "time": [], **reading.facts}
     if "values" in facts:
         facts.setdefault("gaps", ["none"])
-    for topic, texts in ((topic, texts) for topic, texts in facts.items() if texts):
+    for topic, texts in facts.items():
+        if not texts:
+            continue
         texts = list(dict.fromkeys(texts))
         if len(texts) > _LISTED:
             texts[_LISTED:] = [f"and {len(texts) - _LISTED:,} more"]
@@ -112,7 +117,9 @@ def _steps(found: ChannelTrace, series: int) -> tuple[np.ndarray, np.ndarray, fl
     """A series' edges and values, and where its held-out stretch starts."""
     edges, values = found.steps(series)
     if not found.held_out:
-        return (edges if len(values) > 1 or found.duration_s else np.array([0.0, 1.0])), values, 0
+        if len(values) == 1 and not found.duration_s:  # a constant
+            edges = np.array([0.0, 1.0])
+        return edges, values, 0
     later, more = found.for_evaluation().steps(series)
     return np.append(edges[:-1], later), np.append(values, more), later[0]
 
@@ -122,11 +129,12 @@ def _print_channel(found: ChannelTrace) -> None:
     for series in range(min(found.num_series, _LISTED)):
         edges, values, _ = _steps(found, series)
         steps = np.diff(edges)
-        levels = values.min(), np.average(values, weights=steps), values.max()
-        times = [f"{edges[-1]:,.10g}", f"{np.median(steps):,.4g}"]
-        times = times if len(values) > 1 or found.duration_s else ["constant", ""]
-        rows.append([_name(found, series), f"{len(values):,}", *times])
-        rows[-1] += [f"{level:,.4g}" for level in levels]
+        mean = np.average(values, weights=steps)
+        levels = [f"{level:,.4g}" for level in (values.min(), mean, values.max())]
+        times = ["constant", ""]
+        if len(values) > 1 or found.duration_s:
+            times = [f"{edges[-1]:,.10g}", f"{np.median(steps):,.4g}"]
+        rows.append([_name(found, series), f"{len(values):,}", *times, *levels])
     unit = "dB" if found.rate_mbps is None else "Mbit/s"
     levels_header = [f"{what} ({unit})" for what in ("lowest", "mean", "highest")]
     _print_series(["rows", "span (s)", "step (s)", *levels_header], rows, found.num_series)
@@ -147,8 +155,8 @@ def _print_arrivals(found: ArrivalTrace) -> None:
         pause = np.diff(times, prepend=0, append=length).max()
         ends = [f"{time:,.10g}" for time in times[[0, -1]].round(6)] if times.size else ["", ""]
         rate = len(times) / length
-        rows.append([_name(found, series), f"{len(times):,}", f"{rate:,.4g}", *ends])
-        rows[-1].append(f"{round(pause, 3):,.10g}")
+        gap = f"{round(pause, 3):,.10g}"
+        rows.append([_name(found, series), f"{len(times):,}", f"{rate:,.4g}", *ends, gap])
     header = ["tasks", "a second", "first (s)", "last (s)", "longest gap (s)"]
     _print_series(header, rows, len(tasks))
 
@@ -168,16 +176,19 @@ def _finish(axes: list[Axes], found: Any, middle: float, end: float) -> None:
 
 
 def _draw_channel(axes: list[Axes], found: ChannelTrace) -> None:
-    spans = []
+    end = held_out_from = 0.0
     for series in range(min(found.num_series, len(_COLOURS))):
         edges, values, middle = _steps(found, series)
-        spans.append((middle, edges[-1]))
+        if edges[-1] > end:
+            end = edges[-1]
+            held_out_from = middle
         style = _style(found, series)
         if len(values) <= _POINTS:
             axes[0].stairs(values, edges, baseline=None, **style)
         else:
             rows = np.unique(np.searchsorted(edges, np.linspace(0, edges[-2], _POINTS // 3)))
-            low, high = np.minimum.reduceat(values, rows), np.maximum.reduceat(values, rows)
+            low = np.minimum.reduceat(values, rows)
+            high = np.maximum.reduceat(values, rows)
             band = (
                 np.append(edges[rows], edges[-1]),
                 np.append(low, low[-1]),
@@ -192,7 +203,7 @@ def _draw_channel(axes: list[Axes], found: ChannelTrace) -> None:
     axes[0].set(ylabel=what)
     axes[1].set(xlabel=what, ylabel="time at or below (%)")
     # Series of different lengths are held out from different times; the longest one's is shown.
-    _finish(axes, found, *max(spans, key=lambda span: span[1]))
+    _finish(axes, found, held_out_from, end)
 
 
 def _draw_arrivals(axes: list[Axes], found: ArrivalTrace) -> None:

@@ -20,14 +20,14 @@ import mec_gym
 from mec_gym.util import checks
 
 SIZE = 63 * 2**20
-_BLOCK_ROWS = 20_000
+_RUN_ROWS = 20_000
 
 
 class _Log(NamedTuple):
-    """Blocks of the same rows, where ``@`` is each block's number or, with `day`, its date."""
+    """Runs of the same rows, where ``@`` is each run's number or, with `day`, its date."""
 
     header: str
-    row: Callable[[int, float], str]  # of the row's number in its block, and a level in dB
+    row: Callable[[int, float], str]  # of the row's number in its run, and a level in dB
     options: dict[str, Any]
     day: str = ""
 
@@ -59,13 +59,13 @@ LOGS = {
 
 def _write(path: Path, kind: str, size: int) -> None:
     log = LOGS[kind]
-    levels = np.random.default_rng(0).normal(15, 6, _BLOCK_ROWS).tolist()
-    block = "".join(f"{log.row(*pair)}\n" for pair in enumerate(levels))
+    levels = np.random.default_rng(0).normal(15, 6, _RUN_ROWS).tolist()
+    run = "".join(f"{log.row(row, level)}\n" for row, level in enumerate(levels))
     with gzip.open(path, "wb", compresslevel=1) if kind == "gzip" else path.open("wb") as file:
         size -= file.write(f"{log.header}\n".encode())
         for number in itertools.count(1):
             day = date(2020, 1, 1) + timedelta(number)
-            data = block.replace("@", day.strftime(log.day) or str(number)).encode()
+            data = run.replace("@", day.strftime(log.day) or str(number)).encode()
             if len(data) > size:
                 file.write(data[: data.rfind(b"\n", 0, size) + 1])
                 return
@@ -79,13 +79,13 @@ def _peak_bytes() -> int:
         return psutil.Process().memory_info().peak_wset
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _read(path: str, options: dict[str, Any]) -> dict[str, float]:
-    started, cpu = time.perf_counter(), time.process_time()
+    started = time.perf_counter()
+    cpu = time.process_time()
     made: Any = mec_gym.ChannelTrace if "column" in options else mec_gym.ArrivalTrace
     with warnings.catch_warnings(action="ignore"):
         made.from_csv(path, **options)

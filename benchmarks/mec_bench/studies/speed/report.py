@@ -21,12 +21,10 @@ def _processor() -> str:
 def speed(quick: bool, out: Path | None) -> None:
     rows = [*steps.measure(0.1 if quick else 1.0), *waits.measure(quick)]
     machine = f"{_processor()}, {os.cpu_count()} cores, {platform.system()}"
-    cells = [[*map(str, list(row.values())[:-1]), "yes" if row["met"] else "NO"] for row in rows]
+    shown = ("what", "measured", "against", "figure", "target")
+    cells = [[str(row[key]) for key in shown] + ["yes" if row["met"] else "NO"] for row in rows]
     print_table(["what", "measured", "against", "ratio or seconds", "target", "met"], cells)
     print(machine)
     if out is not None:
-        write_json(
-            out,
-            {"machine": machine, "code": code(), "versions": versions(), "results": rows},
-            indent=1,
-        )
+        record = {"machine": machine, "code": code(), "versions": versions(), "results": rows}
+        write_json(out, record, indent=1)

@@ -11,7 +11,8 @@ import mec_gym
 from mec_bench.studies.speed.steppers import apart, for_sb3, parallel, single, vector
 from mec_bench.studies.speed.timing import ALLOWANCE, Row, Stepper, peak_bytes, rates, row
 
-CENTRAL, SPLIT = "MecCentral-v0", "MecSplit-v0"
+CENTRAL = "MecCentral-v0"
+SPLIT = "MecSplit-v0"
 
 
 def _ratio(what: str, ours: float, name: str, theirs: float, target: float) -> Row:
@@ -21,7 +22,9 @@ def _ratio(what: str, ours: float, name: str, theirs: float, target: float) -> R
 def _sources() -> dict[str, dict[str, Any]]:
     """The traces last an hour, with a row a second and the default load."""
     rng = np.random.default_rng(0)
-    snrs, times, tasks = rng.uniform(20, 70, (3600, 4)), np.arange(3600.0), 3600 * 16
+    snrs = rng.uniform(20, 70, (3600, 4))
+    times = np.arange(3600.0)
+    tasks = 3600 * 16
     log = mec_gym.ArrivalTrace(rng.uniform(0, 3600, tasks), rng.integers(4, size=tasks))
     return {
         "plans": {"actions": "plan"},
@@ -37,7 +40,10 @@ def _one_at_a_time(scale: float) -> Iterator[Row]:
     variants = _sources()
     ours, pendulum, team, split, *others = rates(
         int(20_000 * scale),
-        *(single(CENTRAL), single("Pendulum-v1"), parallel(), single(SPLIT)),
+        single(CENTRAL),
+        single("Pendulum-v1"),
+        parallel(),
+        single(SPLIT),
         *(single(CENTRAL, **options) for options in variants.values()),
     )
     yield _ratio("one environment", ours, "Pendulum-v1", pendulum, 2)
@@ -47,37 +53,40 @@ def _one_at_a_time(scale: float) -> Iterator[Row]:
     yield _ratio("split model, one environment", split, "Pendulum-v1", pendulum, 0.7)
 
 
+def _batch_rates(num_envs: int, steps: int, *steppers: Stepper) -> list[float]:
+    return [num_envs * rate for rate in rates(steps, *steppers)]
+
+
 def _batched(scale: float) -> Iterator[Row]:
-    variants, steps = _sources(), int(1001 * scale)
-    ours, cartpole, threaded, *others = (
-        1024 * rate
-        for rate in rates(
-            steps,
-            *(vector(CENTRAL, 1024), vector("CartPole-v1", 1024), vector(CENTRAL, 1024, threads=2)),
-            *(vector(CENTRAL, 1024, **options) for options in variants.values()),
-        )
+    variants = _sources()
+    steps = int(1001 * scale)
+    ours, cartpole, threaded, *others = _batch_rates(
+        1024,
+        steps,
+        vector(CENTRAL, 1024),
+        vector("CartPole-v1", 1024),
+        vector(CENTRAL, 1024, threads=2),
+        *(vector(CENTRAL, 1024, **options) for options in variants.values()),
     )
     yield _ratio("1024 environments", ours, "CartPole-v1", cartpole, 1)
     for name, rate in zip(variants, others, strict=True):
         yield _ratio(f"1024, with {name}", rate, "the default", ours, 0.6)
     yield _ratio("1024 on two threads", threaded, "one thread", ours, 1)
-    contestants = (
+
+    ours, threaded, in_turn, side_by_side = _batch_rates(
+        16_384,
+        steps // 4,
         vector(CENTRAL, 16_384),
         vector(CENTRAL, 16_384, threads=2),
         apart(16_384, 1),
         apart(16_384, 2),
     )
-    ours, threaded, in_turn, side_by_side = (
-        16_384 * rate for rate in rates(steps // 4, *contestants)
-    )
     yield _ratio("(control: unshared threads)", side_by_side, "one thread", in_turn, 1)
-    yield _ratio(
-        "16,384 on two threads", threaded, "one thread", ours, max(0.9 * side_by_side / in_turn, 1)
-    )
+    target = max(0.9 * side_by_side / in_turn, 1)
+    yield _ratio("16,384 on two threads", threaded, "one thread", ours, target)
+
     if importlib.util.find_spec("stable_baselines3"):
-        ours, bare = (
-            256 * rate for rate in rates(steps, vector(CENTRAL, 256), for_sb3(256, infos=False))
-        )
+        ours, bare = _batch_rates(256, steps, vector(CENTRAL, 256), for_sb3(256, infos=False))
         yield _ratio("MecVecEnv of 256, infos=False", bare, "the native form", ours, 0.5)
     one = single("Pendulum-v1")
     split, pendulum = rates(steps // 4, vector(SPLIT, 256), lambda count: one(64 * count))
@@ -99,7 +108,8 @@ def _growth(
 def measure(scale: float) -> Iterator[Row]:
     yield from _one_at_a_time(scale)
     yield from _batched(scale)
-    central, split = partial(single, CENTRAL), partial(single, SPLIT)
+    central = partial(single, CENTRAL)
+    split = partial(single, SPLIT)
     for what, small, large, steps, limit in (
         (
             "K=10,000 against 100",

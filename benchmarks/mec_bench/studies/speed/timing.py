@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 ALLOWANCE = 1.1  # Exactly linear or flat growth would miss its own limit every other time.
-_ROUNDS, _TURNS = 7, 10
+_ROUNDS = 7
+_TURNS = 10
 Stepper = Callable[[int], None]  # takes this many steps
 Row = dict[str, Any]
 

@@ -4,6 +4,7 @@ import itertools
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
 
 import mec_agents
@@ -20,19 +21,18 @@ _START_UP = (
 
 
 def _whole_job(count: int) -> tuple[float, float]:
-    """The seconds to learn 500 blocks, evaluate 10 episodes and find the bound; and the gap."""
-    gaps = []
-
-    def job() -> None:
-        agent = mec_agents.make("priced-q", mec_gym.MecConfig(num_devices=count)).learn(500)
-        gaps.append(evaluate(agent, episodes=10).gap)
-
-    return seconds(job), 100 * (gaps[0] or 0.0)
+    """The seconds to learn 500 steps, evaluate 10 episodes and find the bound; and the gap."""
+    started = time.perf_counter()
+    agent = mec_agents.make("priced-q", mec_gym.MecConfig(num_devices=count)).learn(500)
+    gap = evaluate(agent, episodes=10).gap or 0.0
+    return time.perf_counter() - started, 100 * gap
 
 
 def _many_devices(quick: bool) -> Iterator[Row]:
     _whole_job(2)
-    million, (taken, gap) = 1e6 / rates(10_000, single("Pendulum-v1"))[0], _whole_job(1000)
+    (pendulum,) = rates(10_000, single("Pendulum-v1"))
+    million = 1e6 / pendulum
+    taken, gap = _whole_job(1000)
     against = f"a million of Pendulum-v1: {million:.1f} s"
     yield row(
         "K=1,000: learn, evaluate, bound", f"{taken:.1f} s", against, taken / million, "<=", 1
@@ -40,14 +40,8 @@ def _many_devices(quick: bool) -> Iterator[Row]:
     yield row("its gap in %", f"{gap:+.2f}%", "", gap, "<=", 0.5)
     if not quick:
         more, gap = _whole_job(10_000)
-        yield row(
-            "the same at K=10,000",
-            f"{more:.1f} s",
-            f"{taken:.1f} s",
-            more / taken,
-            "<=",
-            10 * ALLOWANCE,
-        )
+        what = "the same at K=10,000"
+        yield row(what, f"{more:.1f} s", f"{taken:.1f} s", more / taken, "<=", 10 * ALLOWANCE)
         yield row("its gap in %", f"{gap:+.2f}%", "", gap, "<=", 0.5)
 
 
@@ -67,7 +61,7 @@ def _one_off(quick: bool) -> Iterator[Row]:
 
     bound("cameras", horizon=5)()
     for what, action, limit, runs in (
-        ("priced-q, 500 blocks at K=50", learn, 3, 3),
+        ("priced-q, 500 steps at K=50", learn, 3, 3),
         ("bound at K=4", bound("paper"), 5, 3),
         ("bound at K=50", bound("paper", num_devices=50), 30, 3),
         ("bound of cameras", bound("cameras"), 30, 1),
@@ -82,14 +76,8 @@ def _reading(quick: bool) -> Iterator[Row]:
     for what, key, unit, limit in (("time", "seconds", "s", 10), ("memory", "peak_mb", "MB", 500)):
         kind = max(results, key=lambda kind: results[kind][key])
         worst = results[kind][key]
-        yield row(
-            f"{what} to read 63 MiB",
-            f"{worst:.4g} {unit}",
-            f"worst of {len(results)}: {kind}",
-            worst,
-            "<=",
-            limit,
-        )
+        against = f"worst of {len(results)}: {kind}"
+        yield row(f"{what} to read 63 MiB", f"{worst:.4g} {unit}", against, worst, "<=", limit)
 
 
 def measure(quick: bool) -> Iterator[Row]:
