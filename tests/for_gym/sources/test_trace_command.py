@@ -71,7 +71,7 @@ def test_mistakes_are_named(command, line, message):
 
 @pytest.mark.parametrize("kind", reading.LOGS)
 def test_the_logs_that_are_timed_have_the_size_and_can_be_read(tmp_path, kind, monkeypatch):
-    monkeypatch.setattr(reading, "_BLOCK_ROWS", 200)
+    monkeypatch.setattr(reading, "_RUN_ROWS", 200)
     reading._write(tmp_path / "log", kind, 20_000)
     assert kind == "gzip" or 19_900 < (tmp_path / "log").stat().st_size <= 20_000
     reading._read(str(tmp_path / "log"), reading.LOGS[kind].options)
