@@ -19,7 +19,8 @@ MAX_GZIP_RATIO = 100  # Such a scenario packs to about a tenth.
 # For all else. A dozen fields with a value for each of the most devices fit.
 MAX_OTHER_BYTES = 48 * 2**20
 MAX_OTHER_VALUES = 1_500_000
-MAX_KEYS = 50_000
+MAX_WORD = 100_000  # characters in one key, text or number
+MAX_KEYS = 200_000  # with the lists and tables; 10,000 networks fit
 MAX_KEY_PARTS = 8  # `channel_source.where.radio.band` has four.
 
 _TRACE_LIST = re.compile(
@@ -36,6 +37,8 @@ _TEXT_OR_COMMENT = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _LONG_KEY = re.compile(rb"\.[ \t]*+[\w-]++(?:[ \t]*+\.[ \t]*+[\w-]++){%d}" % (MAX_KEY_PARTS - 1))
+_INNER_PART = re.compile(rb"\.[ \t]*+[\w-]++[ \t]*+(?=\.)")  # of a key: a number has one dot
+_LONG_WORD = re.compile(rb"(?<![\w-])[\w-]{%d}" % (MAX_WORD + 1))
 _HINTS = {
     r"=\s*[+-]?\d+,\d": "write decimals with a point",
     "[\u201c\u201d\u2018\u2019]": "use straight quotation marks",
@@ -44,6 +47,13 @@ _HINTS = {
     r"=\s*[A-Za-z]": "put text in quotation marks",
     r"^[^=\[]*$": "write name = value, or start a comment with #",
 }
+
+
+def _as_word(found: re.Match[bytes]) -> bytes:
+    """A text may be a part of a key, so a word stands in for it: a long one, if it is too long."""
+    if found[0].startswith(b"#"):
+        return b""
+    return b"_" * (MAX_WORD + 1) if found.end() - found.start() > MAX_WORD else b"_"
 
 
 def _check_size(data: bytes) -> None:
@@ -62,14 +72,20 @@ def _check_size(data: bytes) -> None:
             f"over {MAX_OTHER_VALUES:,} values or lines besides a trace's, which is the limit; "
             "give one value for all devices, or one for each"
         )
-    bare = _TEXT_OR_COMMENT.sub(b"_", rest)
+    bare = _TEXT_OR_COMMENT.sub(_as_word, rest)
+    if _LONG_WORD.search(bare):
+        raise ValueError(
+            f"a key, text or number has over {MAX_WORD:,} characters, which is the limit; "
+            "shorten it"
+        )
     if _LONG_KEY.search(bare):
         raise ValueError(
             f"a key has over {MAX_KEY_PARTS} dotted parts, which is the limit; shorten it"
         )
-    if any(bare.count(mark) > MAX_KEYS for mark in b"=[{"):
+    _, inner_parts = _INNER_PART.subn(b"", bare, count=MAX_KEYS + 1)
+    if sum(bare.count(mark) for mark in b"=[{") + inner_parts > MAX_KEYS:
         raise ValueError(
-            f"over {MAX_KEYS:,} keys, lists or tables, which is the limit; remove some"
+            f"over {MAX_KEYS:,} keys, lists and tables, which is the limit; remove some"
         )
 
 

@@ -92,12 +92,12 @@ class Timing:
         self._order = order
         self._is_first = None
         if isinstance(times, np.ndarray):
-            if order is not None:
-                self.times = times = times[order]
-            is_first = np.ones(len(times), np.bool_)
-            np.not_equal(times[1:], times[:-1], out=is_first[1:])
+            ordered = times if order is None else times[order]
+            self.times = ordered
+            is_first = np.ones(len(ordered), np.bool_)
+            np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
             if not is_first.all():
-                self.times = times[is_first]
+                self.times = ordered[is_first]
                 self._is_first = is_first
 
     def series(self, values: np.ndarray) -> "Series":

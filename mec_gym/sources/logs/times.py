@@ -116,7 +116,8 @@ def _pass_midnight(
     # One device's whole day after another's also falls from evening to morning.
     by_device = False
     if series is not None and (series[drops] != series[drops - 1]).all():
-        by_device = np.count_nonzero(series[1:] != series[:-1]) < len(np.unique(series))
+        changes = int(np.count_nonzero(series[1:] != series[:-1]))
+        by_device = changes < len(np.unique(series))
     if drops.size and steps.min() >= -_JITTER and not by_device:
         if steps[drops - 1].max() > HOUR:
             cause = "is taken to be on the next day; if it is not, sort the rows or add their dates"

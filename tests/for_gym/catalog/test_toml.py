@@ -22,8 +22,10 @@ TEXTS = {
     "after a text with a quote": (f'x = """a\\""""\n# it\'s\n{KEY} = 1', DOTTED),
     "after a trace": ("times_s = [1, 2]\n" + ".".join("1" * 9) + " = 1", DOTTED),
     "long list": ("arrival_prob = [" + "0," * 2_000_000 + "]", "over 1,500,000 values"),
-    "empty lists in a trace": ("times_s = [" + "[]," * 60_000 + "]", "over 50,000 keys, lists"),
-    "many keys": ("".join(f"a{i} = 1\n" for i in range(60_000)), "over 50,000 keys"),
+    "empty lists in a trace": ("times_s = [" + "[]," * 200_000 + "]", "over 200,000 keys, lists"),
+    "many keys": ("".join(f"{i}.a.b.c.d.e = 1\n" for i in range(50_000)), "over 200,000 keys"),
+    "long number": ("horizon = " + "1" * 100_001, "over 100,000 characters"),
+    "long text": (f"scenario = '{'a ' * 50_000}'", "over 100,000 characters"),
     "deep lists": ("x = " + "[" * 9000 + "]" * 9000, "nested hundreds deep"),
     "deep tables": ("x = " + "{a=" * 9000 + "1" + "}" * 9000, "nested hundreds deep"),
 }
