@@ -15,7 +15,7 @@ from mec_gym.envs.central import MecCentralEnv
 from mec_gym.envs.parallel import NAME as _TEAM_NAME
 from mec_gym.envs.parallel import MecParallelEnv, env, parallel_env
 from mec_gym.envs.vector import MecVectorEnv
-from mec_gym.networks import Network, load_network
+from mec_gym.networks import Network, export_halves, load_network, measure_encodings
 from mec_gym.queues.config import MecConfig
 from mec_gym.queues.spaces import MecState, decode_action, decode_observation, encode_action
 from mec_gym.sources.stochastic import BurstyArrivals, GaussMarkovFading
@@ -41,8 +41,10 @@ __all__ = [
     "decode_observation",
     "encode_action",
     "env",
+    "export_halves",
     "load_network",
     "load_scenario",
+    "measure_encodings",
     "parallel_env",
 ]
 

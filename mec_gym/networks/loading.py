@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from mec_gym.networks import hub
 from mec_gym.networks.network import SIZE_OPTIONS, Network
 from mec_gym.util import checks
 
@@ -18,7 +19,9 @@ _PICKLES = (".pt", ".pth", ".pt2", ".pkl", ".pickle", ".ckpt", ".bin", ".joblib"
 
 
 def load_network(name_or_path: str | os.PathLike[str], **options: Any) -> Network:
-    """One of `NETWORKS`, or a ``.csv`` or ``.onnx`` file. No code from a file is run.
+    """One of `NETWORKS`, a ``.csv`` or ``.onnx`` file, or ``hf://OWNER/MODEL/FILE.onnx``.
+
+    No code from a file is run.
 
     `options` are those of `Network.with_sizes` and `Network.select`, and of `Network.from_csv` or
     `Network.from_onnx`. A bundled network takes ``measure`` and ``threads``, as an ONNX file does.
@@ -36,14 +39,14 @@ def _load(name_or_path: Any, /, **options: Any) -> Network:
         return _load_bundled(name_or_path, **options)
     path = Path(name_or_path)
     suffix = path.suffix.lower()
+    if suffix == ".onnx" or hub.is_named(path):
+        return Network.from_onnx(path, **options)
     if suffix in (".csv", ".tsv", ".txt"):  # Spreadsheets save tabs under the last two.
         if options.pop("measure", False):
             raise ValueError(
                 f"{path} holds no operations to run; measure an ONNX file or a bundled network"
             )
         return Network.from_csv(path, **options)
-    if suffix == ".onnx":
-        return Network.from_onnx(path, **options)
     if suffix in _PICKLES:
         raise ValueError(
             f"{path} is not opened, because loading a pickled model can run code from it; export "

@@ -8,13 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from mec_gym.networks import advice, csv_format, fields, reduction
+from mec_gym.networks import advice, csv_format, fields, hub, reduction
 from mec_gym.util import checks
 
 OWN_TYPES = "own"  # The encoding that sends tensors as the model has them.
 SIZE_OPTIONS = ("bits_per_element", "input_bits", "compression")
 
 Numbers = Sequence[float] | np.ndarray
+InputShapes = Mapping[str, Sequence[int]] | Sequence[int]
 Compression = float | Numbers | Mapping[str, float]
 
 
@@ -306,7 +307,7 @@ class Network:
         cls,
         path: str | os.PathLike[str],
         *,
-        input_shapes: Mapping[str, Sequence[int]] | Sequence[int] | None = None,
+        input_shapes: InputShapes | None = None,
         measure: bool | str = False,
         threads: int | None = None,
         **sizes: Any,
@@ -314,6 +315,7 @@ class Network:
         """Profile an ONNX file. Its external weights are not needed, and may be absent.
 
         Args:
+            path: The file, or ``hf://OWNER/MODEL/FILE.onnx`` for one on Hugging Face.
             input_shapes: For inputs whose shape the file leaves open: shapes by input name, or
                 the only input's shape. An open batch size is otherwise 1, with a warning.
             measure: As in `from_torch`, with ONNX Runtime on the CPU.
@@ -330,7 +332,7 @@ class Network:
         checks.require("onnx", "onnx")
         from mec_gym.networks import onnx_reader
 
-        data, node_names = onnx_reader.read(_path(path), input_shapes, field, threads)
+        data, node_names = onnx_reader.read(hub.local_path(path), input_shapes, field, threads)
         return cls(**data).with_sizes(**_by_cut_name(sizes, node_names, data["names"]))
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
-from onnx import NodeProto, TensorProto, helper
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper
 
 from mec_gym.networks.onnx_nodes import subgraphs
 
@@ -40,14 +40,38 @@ def in_attributes(node: NodeProto) -> Iterator[TensorProto]:
         for sparse in (item.sparse_tensor, *item.sparse_tensors):
             yield from (sparse.values, sparse.indices)
     for graph in subgraphs(node.attribute):
-        yield from graph.initializer
-        for sparse in graph.sparse_initializer:
-            yield from (sparse.values, sparse.indices)
-        for inner in graph.node:
-            yield from in_attributes(inner)
+        yield from _in_graph(graph)
 
 
-def location(model: Path, tensor: TensorProto) -> str:
+def _in_graph(graph: GraphProto) -> Iterator[TensorProto]:
+    yield from graph.initializer
+    for sparse in graph.sparse_initializer:
+        yield from (sparse.values, sparse.indices)
+    for node in graph.node:
+        yield from in_attributes(node)
+
+
+def external_tensors(model: ModelProto) -> list[TensorProto]:
+    """Also those in functions that could not be inlined, whose files ONNX Runtime would open."""
+    tensors = list(_in_graph(model.graph))
+    for function in model.functions:
+        defaults = NodeProto(attribute=function.attribute_proto)
+        for node in (*function.node, defaults):
+            tensors += in_attributes(node)
+    return [tensor for tensor in tensors if is_external(tensor)]
+
+
+def files(path: Path, model: ModelProto) -> list[str]:
+    """The names of the files that hold the model's weights."""
+    return sorted({_location(path, tensor) for tensor in external_tensors(model)})
+
+
+def check_present(path: Path, model: ModelProto) -> None:
+    for name in files(path, model):
+        _find(path, name)
+
+
+def _location(model: Path, tensor: TensorProto) -> str:
     """The name of the tensor's file, which must not lead out of the model's folder."""
     name = _entries(tensor).get("location", "")
     if not name:
@@ -58,15 +82,19 @@ def location(model: Path, tensor: TensorProto) -> str:
     return name
 
 
-def read(model: Path, tensor: TensorProto) -> bytes:
-    """An external tensor's bytes."""
-    name = location(model, tensor)
+def _find(model: Path, name: str) -> Path:
     file = (model.parent / name).resolve()
     # A model that is itself a link, as in Hugging Face's cache, has its weights beside its target.
     if not file.is_relative_to(model.parent.resolve()) and file.parent != model.resolve().parent:
         raise _outside(model, name)
     if not file.is_file():
         raise FileNotFoundError(f"{model} keeps weights in {name!r}; put that file beside it")
+    return file
+
+
+def read(model: Path, tensor: TensorProto) -> bytes:
+    """An external tensor's bytes."""
+    file = _find(model, _location(model, tensor))
     offset = _entries(tensor).get("offset") or "0"
     size = num_bytes(tensor)
     if not offset.isdecimal() or not 0 <= size <= file.stat().st_size - int(offset):
@@ -76,9 +104,13 @@ def read(model: Path, tensor: TensorProto) -> bytes:
         return stream.read(size)
 
 
+def may_be_a_shape(tensor: TensorProto) -> bool:
+    return math.prod(tensor.dims) <= _SHAPE_ELEMENTS.get(tensor.data_type, 0)
+
+
 def with_shape_data(model: Path, tensor: TensorProto) -> TensorProto:
     """The tensor, with its values if they are external, at hand, and may decide a shape."""
-    if is_external(tensor) and math.prod(tensor.dims) <= _SHAPE_ELEMENTS.get(tensor.data_type, 0):
+    if is_external(tensor) and may_be_a_shape(tensor):
         with contextlib.suppress(OSError, ValueError):  # A profile needs no weights.
             data = read(model, tensor)
             return TensorProto(data_type=tensor.data_type, dims=tensor.dims, raw_data=data)

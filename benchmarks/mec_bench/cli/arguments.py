@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import mec_gym
 from mec_agents.registry import names
-from mec_bench.cli import profile, trace
+from mec_bench.cli import export, profile, trace
 from mec_bench.evaluation.evaluate import EPISODES, MAX_EPISODES
 from mec_gym.catalog.models import DEFAULT, MODELS, SCENARIOS
 
@@ -202,6 +202,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_launch(tune)
 
     profile.add_arguments(command("profile", "list and plot where a DNN can be cut"))
+    export.add_arguments(command("export", "cut an ONNX model into two halves that run"))
 
     trace.add_arguments(command("trace", "show and plot what is understood of a log"))
 

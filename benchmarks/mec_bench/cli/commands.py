@@ -13,6 +13,7 @@ import mec_agents
 import mec_bench
 from mec_agents import Agent
 from mec_agents.registry import agent_class, compared, is_deep, names
+from mec_bench.cli import export as export_command
 from mec_bench.cli import profile as profile_command
 from mec_bench.cli import trace as trace_command
 from mec_bench.evaluation.estimates import with_interval
@@ -261,6 +262,10 @@ def tune(args: Namespace) -> None:
 
 def profile(args: Namespace) -> None:
     profile_command.run(args)
+
+
+def export(args: Namespace) -> None:
+    export_command.run(args)
 
 
 def trace(args: Namespace) -> None:

@@ -21,7 +21,7 @@ def command(tmp_path, monkeypatch, capsys):
 def test_it_prints_saves_and_plots(command):
     output = command("alexnet --num-cuts 6 --bits-per-element 16")
     rows = [line.split() for line in output.splitlines() if "features.2" in line]
-    assert rows == [["1", "*", "70,276,800", "9.84%", "93.312", "31.0%", "features.2"]]
+    assert rows == [["1", "*", "70,276,800", "9.84%", "93.312", "31.0%", "186.624", "features.2"]]
     assert output.count(" * ") == 6
     assert load_network("runs/profile/alexnet.csv") == load_network("alexnet", bits_per_element=16)
     with Image.open("runs/profile/alexnet.png") as image:

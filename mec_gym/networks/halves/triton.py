@@ -1,0 +1,41 @@
+"""Writes the tail's ``config.pbtxt`` for the Triton inference server."""
+
+from google.protobuf.text_encoding import CEscape
+from onnx import ModelProto, ValueInfoProto, helper
+
+from mec_gym.networks.onnx_file import dimensions
+
+MAX_BATCH_SIZE = 32
+
+
+def config(tail: ModelProto, file_name: str, batched: bool) -> str:
+    """It gives no name, so that Triton takes the folder's."""
+    lines = [
+        'backend: "onnxruntime"',
+        f'default_model_filename: "{file_name}"',
+        f"max_batch_size: {MAX_BATCH_SIZE if batched else 0}",
+    ]
+    for value in tail.graph.input:
+        lines += _tensor("input", value, batched)
+    for value in tail.graph.output:
+        lines += _tensor("output", value, batched)
+    if batched:
+        lines += ["dynamic_batching {", "  max_queue_delay_microseconds: 0", "}"]
+    return "\n".join(lines) + "\n"
+
+
+def _tensor(role: str, value: ValueInfoProto, batched: bool) -> list[str]:
+    dtype = helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type).name
+    data_type = dtype.upper().replace("FLOAT", "FP").replace("OBJECT", "STRING")
+    sizes = [size if isinstance(size, int) else -1 for size in dimensions(value.type) or ()]
+    if batched:
+        del sizes[0]
+    lines = [
+        f"{role} {{",
+        f'  name: "{CEscape(value.name.encode(), as_utf8=False)}"',
+        f"  data_type: TYPE_{data_type}",
+        f"  dims: {sizes or [1]}",
+    ]
+    if not sizes:  # Triton has no scalars.
+        lines.append("  reshape { shape: [] }")
+    return [*lines, "}"]
