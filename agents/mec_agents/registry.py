@@ -8,6 +8,7 @@ from typing import Any
 
 from mec_agents.core.agent import Agent, reference
 from mec_agents.core.archive import Archive, TooLargeError, damaged
+from mec_agents.split.q_agents import FixedCut
 from mec_gym.catalog.models import model_of
 from mec_gym.catalog.scenarios import resolve
 from mec_gym.catalog.stored import from_dict
@@ -54,6 +55,7 @@ _COMPARED = {
     "split": ("local", "offload", "greedy", "tuned", "priced-q", "ippo", "dqn"),
 }
 AGENTS = tuple(_BUNDLED["queues"])
+_CUT = "cut"  # "cut:NAME" is the split model's agent that always takes the cut NAME.
 _registered: dict[str, type[Agent]] = {}
 
 
@@ -66,6 +68,16 @@ def names(config: Config | None = None) -> list[str]:
 def compared(config: Config) -> tuple[str, ...]:
     """The agents that ``mec-gym compare`` trains by default."""
     return _COMPARED[model_of(config).name]
+
+
+def named_settings(name: object) -> dict[str, str]:
+    """The settings that an agent's name holds."""
+    kind, _, cut = str(name).partition(":")
+    return {"cut": cut} if isinstance(name, str) and kind == _CUT and cut else {}
+
+
+def is_ours(name: str) -> bool:
+    return name in names() or bool(named_settings(name))
 
 
 def is_deep(name: str) -> bool:
@@ -90,6 +102,10 @@ def agent_class(name: str | type[Agent], config: Config) -> type[Agent]:
     """The class that one of our names, a registered name or ``module:Class`` stands for."""
     if isinstance(name, type):
         return _checked_class(name, "the agent")
+    if named_settings(name):
+        if model_of(config).cuts is None:
+            raise ValueError(f"the agent {name!r} needs a scenario with cuts, such as 'cameras'")
+        return FixedCut
     if isinstance(name, str) and ":" in name:
         module, _, attribute = name.partition(":")
         found = importlib.import_module(module)
@@ -118,12 +134,17 @@ def make(
 ) -> Agent:
     """A new agent for a configuration or scenario.
 
-    `name` is one of ours, one that was registered, ``"module:Class"``, or the class itself.
-    `settings` change its hyperparameters; ``agent.settings`` shows them all.
+    Args:
+        name: One of ours, ``"cut:NAME"`` for one fixed cut, a name that was registered,
+            ``"module:Class"``, or the class itself.
+        config: A configuration, a scenario's name or a TOML file. The default is ``"paper"``.
+        seed: It decides the training episodes and the first weights.
+        **settings: Hyperparameters to change. ``agent.settings`` shows them all.
     """
     resolved = resolve(config)
     kind = agent_class(name, resolved)
-    agent = kind(resolved, checks.whole("seed", seed, 0), kind.make_settings(resolved, settings))
+    chosen = kind.make_settings(resolved, settings | named_settings(name))
+    agent = kind(resolved, checks.whole("seed", seed, 0), chosen)
     agent.prepare()
     return agent
 
@@ -136,6 +157,8 @@ def _descendants(kind: type[Agent]) -> Iterator[type[Agent]]:
 
 def _stored_class(path: object, header: Mapping[str, Any], config: Config) -> type[Agent]:
     """A file never causes an import of a user's module: that would run code of its choosing."""
+    if header.get("agent") == FixedCut.name and "class" not in header:
+        return FixedCut
     if "class" not in header:
         with _blaming(path):
             return agent_class(checks.choice("agent", header["agent"], names()), config)
@@ -166,7 +189,8 @@ def load(
     kind = _stored_class(path, header, saved)
     config = saved if config is None else resolve(config)
     for name in saved.field_names():
-        then, now = getattr(saved, name), getattr(config, name, None)
+        then = getattr(saved, name)
+        now = getattr(config, name, None)
         if name not in (*SOURCE_FIELDS, "horizon") and now != then:
             raise ValueError(
                 f"{path} was made for {name}={checks.brief(then)}, not {checks.brief(now)}; "

@@ -83,20 +83,26 @@ def resolve(
     return dataclasses.replace(config, **keywords(fields, model_of(config))) if fields else config
 
 
-def scenario_name(config: Config) -> str:
+def nearest_scenario(config: Config) -> tuple[str, list[str]]:
     """The nearest named scenario, and the fields in which the configuration differs from it."""
-
-    def changes(name: str) -> list[str]:
+    changes = {}
+    for name in model_of(config).scenarios:
         base = vars(from_dict({"scenario": name}))
-        return [field for field in config.field_names() if getattr(config, field) != base[field]]
+        fields = config.field_names()
+        changes[name] = [field for field in fields if getattr(config, field) != base[field]]
+    return min(changes.items(), key=lambda item: len(item[1]))
+
+
+def scenario_name(config: Config) -> str:
+    """`nearest_scenario`, in words."""
 
     def shown(value: Any) -> str:
         if isinstance(value, float):
             return f"{value:g}"
         return type(value).__name__ if hasattr(value, "draw") else checks.brief(value)
 
-    name = min(model_of(config).scenarios, key=lambda name: len(changes(name)))
-    changed = [f"{field}={shown(getattr(config, field))}" for field in changes(name)]
+    name, fields = nearest_scenario(config)
+    changed = [f"{field}={shown(getattr(config, field))}" for field in fields]
     if not changed:
         return name
     text = f"{name} with {', '.join(changed[:_NAMED_CHANGES])}"

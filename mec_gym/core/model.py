@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class Scene(Protocol):
     def picture(self, simulator: Any, env: int, costs: list[float]) -> np.ndarray: ...
 
 
+class Cuts(NamedTuple):
+    """How results list the cuts that tasks took."""
+
+    listed_as: np.ndarray  # for each index of an action; a short network repeats its last cut
+    names: tuple[str, ...] | None  # None if the devices have unlike networks
+
+
 @dataclass(frozen=True)
 class Model:
     """A frozen configuration, a description of its spaces, a batched simulator, and a scene."""
@@ -37,7 +44,13 @@ class Model:
     to_default: Callable[[Any, Spaces, np.ndarray, np.ndarray], np.ndarray]
     simulator: type[Simulator]
     scene: Callable[[Any], Scene]
-    drops_tasks: bool = False  # Then latency and drops are part of every result.
+    # Then latency and drops are part of every result, and the task log has a column `dropped`.
+    drops_tasks: bool = False
+    # For a model whose task log has a column `cut`.
+    cuts: Callable[[Any], Cuts] | None = None
+    # What may make a configuration's results mislead: the first are also warned of at once.
+    cautions: Callable[[Any], list[str]] = lambda config: []
+    assumptions: Callable[[Any], list[str]] = lambda config: []
 
     def spaces(
         self, config: Config, actions: str | None = None, devices_only: bool = False

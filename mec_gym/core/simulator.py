@@ -126,7 +126,7 @@ class Simulator(OwnsArrays, ABC):
         """The error for a step with no episode under way."""
         self.require_started()
         return ResetNeededError(
-            f"the episode ended after horizon={self.config.horizon} blocks; call reset()"
+            f"the episode ended after horizon={self.config.horizon} steps; call reset()"
         )
 
     def reset(self, envs: Iterable[int], generators: Iterable[np.random.Generator]) -> np.ndarray:

@@ -9,9 +9,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from mec_gym.catalog.cautions import config_cautions
 from mec_gym.catalog.models import DEFAULT, MODELS, model_of
 from mec_gym.catalog.scenarios import resolve
-from mec_gym.core.config import source_cautions
 from mec_gym.core.simulator import TaskLog
 from mec_gym.envs import specs
 from mec_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
@@ -41,7 +41,7 @@ def configuration(
             f"this id is for the {name} model, and the configuration is of the "
             f"{model_of(resolved).name} model; use a scenario like {next(iter(model.scenarios))!r}"
         )
-    for caution in source_cautions(resolved):
+    for caution in config_cautions(resolved):
         warnings.warn(caution, stacklevel=3)
     return resolved
 

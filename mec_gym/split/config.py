@@ -11,6 +11,7 @@ import numpy as np
 from mec_gym.core.config import MAX_DEVICES, SOURCE_FIELDS, Config, Source, plain
 from mec_gym.networks import NETWORKS, Network, load_network
 from mec_gym.sources.stochastic import GaussMarkovFading
+from mec_gym.sources.traces import ArrivalTrace, ChannelTrace
 from mec_gym.split import layout
 from mec_gym.util import checks
 
@@ -20,6 +21,15 @@ NetworkLike = str | PathLike[str] | Network | Mapping[str, Any]
 MAX_LEVELS = 16  # of speeds, and of powers
 MAX_DEADLINE_STEPS = 10_000
 _NEW_LAYOUTS = "random"  # `layout_seed=None` in a file: TOML has no None
+_USUAL_REACH = 8
+_RADIO_FIELDS = (
+    "site_spacing_m",
+    "carrier_hz",
+    "noise_figure_db",
+    "speed_mps",
+    "fading_correlation",
+    "layout_seed",
+)
 
 # The ranges are far wider than anything physical, and narrow enough that no product overflows.
 _WHOLE = {
@@ -70,7 +80,7 @@ class SplitConfig(Config):
 
     num_devices: int = 16
     num_servers: int = 2
-    servers_in_reach: int = 8
+    servers_in_reach: int = _USUAL_REACH
     network: NetworkLike | Sequence[NetworkLike] = (
         "alexnet",
         "resnet18",
@@ -149,9 +159,8 @@ class SplitConfig(Config):
     @property
     def gains_are_given(self) -> bool:
         """Whether a source replaces the radio model. Gauss-Markov fading is a part of it."""
-        return (
-            self.channel_source is not None and type(self.channel_source) is not GaussMarkovFading
-        )
+        source = self.channel_source
+        return source is not None and type(source) is not GaussMarkovFading
 
     @property
     def gain_shape(self) -> tuple[int, ...]:
@@ -184,6 +193,26 @@ class SplitConfig(Config):
         reduced = [network.reduced(self.num_cuts) for network in loaded]
         return [reduced[k % len(reduced)] for k in range(self.num_devices)]
 
+    def idle_fields(self) -> dict[str, str]:
+        """A user's own source may read any field, so it makes none idle."""
+        idle = {}
+        given = self.network if isinstance(self.network, tuple) else (self.network,)
+        for role in ("device", "server"):
+            times = [getattr(own, f"{role}_seconds", None) for own in given[: self.num_devices]]
+            if all(times):
+                idle[f"{role}_macs_per_s"] = f"the network has measured {role} times"
+        if type(self.channel_source) is ChannelTrace:
+            idle |= dict.fromkeys(_RADIO_FIELDS, "the ChannelTrace gives the gains")
+        if type(self.channel_source) is GaussMarkovFading:
+            idle["fading_correlation"] = "the GaussMarkovFading has its own correlation"
+        if type(self.arrival_source) is ArrivalTrace:
+            idle["arrival_prob"] = "the ArrivalTrace gives the arrivals"
+        if self.num_servers < self.servers_in_reach and self.num_servers <= _USUAL_REACH:
+            idle["servers_in_reach"] = f"there are only {self.num_servers} servers"
+        if not np.any(self.server_watts):
+            idle["server_energy_weight"] = "server_watts is 0"
+        return idle
+
     def stored(self) -> dict[str, Any]:
         skipped = ("network", *SOURCE_FIELDS)
         values = plain({name: own for name, own in vars(self).items() if name not in skipped})
@@ -202,9 +231,9 @@ class SplitConfig(Config):
                 raise ValueError("a network names a file, where it must hold its values")
             return table | {"name": folder / Path(name.replace("\\", "/")).expanduser()}
 
-        return values | (
-            {"network": _each(locate, values["network"])} if "network" in values else {}
-        )
+        if "network" not in values:
+            return values
+        return values | {"network": _each(locate, values["network"])}
 
 
 def _each(function: Any, value: Any) -> Any:

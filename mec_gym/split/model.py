@@ -2,11 +2,13 @@
 
 from mec_gym.core.model import Model
 from mec_gym.sources.stochastic import BurstyArrivals
+from mec_gym.split.cautions import assumptions, cautions
 from mec_gym.split.config import SplitConfig
 from mec_gym.split.fixed import FORMS
 from mec_gym.split.scene import SplitScene
 from mec_gym.split.simulator import SplitSimulator
 from mec_gym.split.spaces import describe, to_default
+from mec_gym.split.tasks import listed_cuts
 
 # A JPEG, and tensors of a bit an element.
 _COMPRESSED = {"input_bits": 15_000 * 8, "compression": 8}
@@ -44,4 +46,7 @@ MODEL = Model(
     simulator=SplitSimulator,
     scene=SplitScene,
     drops_tasks=True,
+    cuts=listed_cuts,
+    cautions=cautions,
+    assumptions=assumptions,
 )

@@ -4,9 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mec_gym.core.model import Cuts
 from mec_gym.core.simulator import TaskLog
+from mec_gym.split.config import SplitConfig
 from mec_gym.split.fixed import Fixed
 from mec_gym.split.stages import DEVICE_PAYS, NUM_STAGES, SERVER, STAGES
+
+_DEVICE_PAYS = DEVICE_PAYS[:, None]
+_SERVER_PAYS = ~_DEVICE_PAYS
 
 
 @dataclass(frozen=True)
@@ -33,24 +38,35 @@ def log_of(fixed: Fixed, tasks: np.ndarray) -> SplitTaskLog:
     tasks = tasks.take(np.lexsort((tasks["born"], tasks["device"])))
     device = tasks["device"].astype(np.int64)
     cut = tasks["cut"].astype(np.int64)
-    waited = tasks["waited"]
-    served = tasks["served"]
-    joules = served * tasks["watts"]
+    waited = tasks["waited"].T.copy()
+    served = tasks["served"].T.copy()
+    joules = served * tasks["watts"].T
+    spent = waited + served
+    times = {}
+    for i, stage in enumerate(STAGES):
+        times[f"{stage.name}_wait_s"] = waited[i]
+        times[f"{stage.name}_s"] = served[i]
     server_work = fixed.cuts["server_s"]
-    reached_server = waited[:, SERVER] + served[:, SERVER] > 0
     return SplitTaskLog(
         device=device,
         arrival_s=tasks["born"] * fixed.step_seconds,
-        latency_s=np.hstack([waited, served]).sum(axis=1),
+        latency_s=spent.sum(axis=0),
         finished=tasks["stage"] == NUM_STAGES,
-        offloaded_share=reached_server * server_work[device, cut] / server_work[device, 0],
+        offloaded_share=(spent[SERVER] > 0) * server_work[device, cut] / server_work[device, 0],
         dropped=tasks["dropped"].copy(),
         cut=cut,
         server=tasks["station"].astype(np.int64),
         speed=tasks["speed"].astype(np.int64),
         power=tasks["power"].astype(np.int64),
-        **{f"{stage.name}_wait_s": waited[:, i].copy() for i, stage in enumerate(STAGES)},
-        **{f"{stage.name}_s": served[:, i].copy() for i, stage in enumerate(STAGES)},
-        device_joules=joules[:, DEVICE_PAYS].sum(axis=1),
-        server_joules=joules[:, ~DEVICE_PAYS].sum(axis=1),
+        device_joules=joules.sum(axis=0, where=_DEVICE_PAYS),
+        server_joules=joules.sum(axis=0, where=_SERVER_PAYS),
+        **times,
     )
+
+
+def listed_cuts(config: SplitConfig) -> Cuts:
+    indices = np.arange(config.num_cuts)
+    network, *others = set(config.networks())
+    if others:
+        return Cuts(indices, None)
+    return Cuts(np.minimum(indices, network.bits.index(0)), network.names)

@@ -41,7 +41,7 @@ def test_pickled_results_open_in_a_fresh_process():
     script = "import pickle, sys; print(*pickle.load(open(sys.argv[1], 'rb')).values())"
     words = [sys.executable, "-c", script, V1 / "results.pickle"]
     out = subprocess.run(words, check=True, capture_output=True, text=True).stdout
-    for part in ("cost per block 16.512", "Bound(cost=17.519", "MecState(", "TaskLog("):
+    for part in ("cost per step 16.512", "Bound(cost=17.519", "MecState(", "TaskLog("):
         assert part in out
 
 

@@ -53,8 +53,8 @@ class Agent(OwnsArrays, ABC):
     Your own agent overrides `act` and, as it needs, `prepare`, `train`, `arrays` and `restore`.
 
     Attributes:
-        steps: Blocks of training so far.
-        tuning_steps: Blocks simulated besides, by a baseline that tunes its settings.
+        steps: Steps of training so far.
+        tuning_steps: Steps simulated besides, by a baseline that tunes its settings.
     """
 
     name: ClassVar[str]  # "module:Class", unless the class sets one
@@ -71,8 +71,11 @@ class Agent(OwnsArrays, ABC):
                 setattr(cls, new, vars(cls)[old])
 
     def __init__(self, config: Any, seed: int, settings: Any) -> None:
-        self.config, self.seed, self.settings = config, seed, settings
-        self.steps = self.tuning_steps = 0
+        self.config = config
+        self.seed = seed
+        self.settings = settings
+        self.steps = 0
+        self.tuning_steps = 0
 
     @cached_property
     def spaces(self) -> Spaces:
@@ -104,13 +107,13 @@ class Agent(OwnsArrays, ABC):
 
     @property
     def used_steps(self) -> int:
-        """The blocks that changed the agent: `steps`, unless it has stopped learning."""
+        """The steps that changed the agent: `steps`, unless it has stopped learning."""
         return self.steps
 
     def learn(self, steps: int | None = None, callback: Callback | None = None) -> Self:
-        """Train for `steps` more blocks, by default the agent's standard budget.
+        """Train for `steps` more steps, by default the agent's standard budget.
 
-        `callback` is called as it goes, with the number of blocks done in this call.
+        `callback` is called as it goes, with the number of steps done in this call.
         """
         steps = self.default_steps(self.config) if steps is None else steps
         if steps := checks.whole("steps", steps, 0):
@@ -162,7 +165,7 @@ class Agent(OwnsArrays, ABC):
         """Work that a new agent needs and a loaded one does not."""
 
     def train(self, steps: int, callback: Callback) -> None:
-        """Learn from `steps` blocks, add them to ``self.steps``, and report each to `callback`."""
+        """Learn from so many `steps`, add them to ``self.steps``, and report each to `callback`."""
         callback(steps)
 
     def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
@@ -184,12 +187,13 @@ class Agent(OwnsArrays, ABC):
 
 # The names under which version 0.1 had a subclass define these.
 _RELEASED_HOOKS = {
-    f"_{old}": new
-    for old, new in [
-        *(("start", "prepare"), ("learn", "train"), ("act", "act"), ("arrays", "arrays")),
-        *(("restore", "restore"), ("default_steps", "default_steps")),
-        ("settings_type", "settings_type"),
-    ]
+    "_start": "prepare",
+    "_learn": "train",
+    "_act": "act",
+    "_arrays": "arrays",
+    "_restore": "restore",
+    "_default_steps": "default_steps",
+    "_settings_type": "settings_type",
 }
 
 

@@ -17,10 +17,12 @@ class Member(OwnsArrays, ABC):
     Attributes:
         price: What a task sent to the server costs, as the member last heard or announced it.
         team: The agent that handed it out among its `members`, if any did.
+        name: Its name among those.
     """
 
     price = 0.0
     team: Any = None
+    name = ""
 
     def __init__(self, observation_size: int) -> None:
         self._observation_size = observation_size

@@ -1,8 +1,9 @@
 """`priced-q`, `parametric-q` and `binary`: every queue learns the value of its own backlog."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mec_agents.split.queue_values import QueueValues
 from mec_agents.split.team import Planner
 from mec_gym.split.config import SplitConfig
 from mec_gym.split.stages import STAGES, count_queues
+from mec_gym.util import checks
 
 
 @dataclass(frozen=True)
@@ -98,3 +100,42 @@ class Binary(PricedQ):
         all_or_nothing = self._fixed.cuts["bits"] == 0
         all_or_nothing[:, 0] = True
         return super().outlook()._replace(allowed=all_or_nothing)
+
+
+@dataclass(frozen=True)
+class FixedCutSettings(QSettings):
+    cut: str = ""  # its name
+
+
+class FixedCut(PricedQ):
+    """Every task takes one cut. Its server, speed and power are still chosen."""
+
+    name = "fixed-cut"
+    settings_type = FixedCutSettings
+
+    @classmethod
+    def make_settings(
+        cls, config: SplitConfig, values: Mapping[str, Any], steps: int | None = None
+    ) -> FixedCutSettings:
+        settings = super().make_settings(config, values, steps)
+        _cut_indices(config, settings.cut)
+        return settings
+
+    def outlook(self) -> planning.Outlook:
+        indices = _cut_indices(self.config, self.settings.cut)
+        allowed = np.arange(self.config.num_cuts) == np.array(indices)[:, None]
+        return super().outlook()._replace(allowed=allowed)
+
+
+def _cut_indices(config: SplitConfig, cut: str) -> list[int]:
+    """For each device."""
+    networks = config.networks()
+    for network in set(networks):
+        if cut not in network.names:
+            kept = ", ".join(dict.fromkeys(network.names))
+            raise ValueError(
+                f"{checks.brief(cut)} is not among the cuts that this scenario keeps of "
+                f"{network.name or 'a network'} ({kept}); use one of those, or keep it with "
+                f'network = {{ name = "...", cuts = ["{cut}"] }}'
+            )
+    return [network.names.index(cut) for network in networks]

@@ -18,9 +18,10 @@ from mec_gym.split.stages import Stage, count_queues, queues_by_stage
 class _Device(Member):
     """Stations' broadcasts reach it through its team, so it takes no price."""
 
-    def __init__(self, team: "SplitTeam", index: int) -> None:
+    def __init__(self, team: "SplitTeam", index: int, name: str) -> None:
         super().__init__(team.spaces.device_width)
         self.team = team
+        self.name = name
         self._index = index
 
     def decide(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
@@ -42,7 +43,7 @@ class SplitTeam(Agent):
     @property
     def members(self) -> dict[str, Member]:
         """The members, by their PettingZoo names."""
-        return {name: _Device(self, k) for k, name in enumerate(self.spaces.agents)}
+        return {name: _Device(self, k, name) for k, name in enumerate(self.spaces.agents)}
 
     @abstractmethod
     def plans(self, rows: np.ndarray, first: int = 0) -> np.ndarray:

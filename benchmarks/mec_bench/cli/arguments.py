@@ -83,7 +83,7 @@ def _add_runs(parser: argparse.ArgumentParser, agents: str, seeds: int) -> None:
         "--agents",
         nargs="+",
         metavar="AGENT",
-        help=f"names, or module:Class for your own (default: {agents})",
+        help=f"names, cut:NAME for one fixed cut, or module:Class for your own (default: {agents})",
     )
     parser.add_argument(
         "--seeds",
@@ -98,7 +98,7 @@ def _add_runs(parser: argparse.ArgumentParser, agents: str, seeds: int) -> None:
         default=[],
         type=_steps,
         metavar="[AGENT=]N",
-        help="training blocks, for all agents or for one (default: each agent's standard budget)",
+        help="training steps, for all agents or for one (default: each agent's standard budget)",
     )
     _add_episodes(parser)
     _add_launch(parser)
@@ -133,7 +133,7 @@ def make_parser() -> argparse.ArgumentParser:
     train = command("train", "train one agent and save it")
     train.add_argument("agent", help=f"one of {', '.join(names())}; or a saved agent, to go on")
     _add_config(train)
-    train.add_argument("--steps", type=_count(0), help="blocks (default: the standard budget)")
+    train.add_argument("--steps", type=_count(0), help="default: the standard budget")
     train.add_argument("--seed", type=_count(0), help="default: 0")
     train.add_argument(
         "--settings",
@@ -165,7 +165,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_runs(sweep, "priced-q local", seeds=1)
     sweep.add_argument("--latency", action="store_true", help="also report task latency")
 
-    bound = command("bound", "print the lower bound on the cost per block")
+    bound = command("bound", "print the lower bound on the cost per step")
     _add_config(bound)
     bound.add_argument(
         "--episodes", type=_count(1, MAX_EPISODES), help="for the split model (default: a few)"
@@ -176,14 +176,16 @@ def make_parser() -> argparse.ArgumentParser:
 
     watch = command("watch", "play an agent, or save a GIF of it")
     _add_player(watch)
-    watch.add_argument("--blocks", type=_count(1), default=60, help="default: %(default)s")
+    watch.add_argument(
+        "--steps", "--blocks", dest="blocks", type=_count(1), default=60, help="default: 60"
+    )
     watch.add_argument("--episode", type=_count(0), default=0, help="which standard episode")
     form = watch.add_mutually_exclusive_group()
     form.add_argument("--gif", type=Path, metavar="FILE", help="save instead of playing")
     form.add_argument("--text", action="store_true", help="play in the terminal")
 
     reproduce = command("reproduce", "run the paper's experiments")
-    reproduce.add_argument("--quick", action="store_true", help="fewer points, seeds and blocks")
+    reproduce.add_argument("--quick", action="store_true", help="fewer points, seeds and steps")
     _add_launch(reproduce)
 
     leaderboard = command("leaderboard", "rank all agents on the standard scenarios")
@@ -198,7 +200,7 @@ def make_parser() -> argparse.ArgumentParser:
     tune = command("tune", "repeat the search behind an agent's default settings")
     tune.add_argument("agent", help="paper-q, or a deep agent")
     _add_config(tune)
-    tune.add_argument("--steps", type=_count(1), help="blocks (default: the search's own)")
+    tune.add_argument("--steps", type=_count(1), help="default: the search's own")
     _add_launch(tune)
 
     profile.add_arguments(command("profile", "list and plot where a DNN can be cut"))
@@ -206,7 +208,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     trace.add_arguments(command("trace", "show and plot what is understood of a log"))
 
-    speed = command("speed", "measure simulation speed against its targets")
+    speed = command("speed", "measure simulation speed")
     speed.add_argument("--quick", action="store_true", help="shorter, noisier timings")
     speed.add_argument("--out", type=Path, metavar="FILE", help="also write the figures as JSON")
     return parser

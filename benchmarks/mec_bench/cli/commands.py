@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import re
-import tomllib
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,16 +12,17 @@ from typing import Any
 import mec_agents
 import mec_bench
 from mec_agents import Agent
-from mec_agents.registry import agent_class, compared, is_deep, names
+from mec_agents.registry import agent_class, compared, is_deep, is_ours, named_settings, names
 from mec_bench.cli import export as export_command
 from mec_bench.cli import profile as profile_command
 from mec_bench.cli import trace as trace_command
-from mec_bench.evaluation.estimates import with_interval
-from mec_bench.evaluation.origin import check_agent
-from mec_bench.output.console import note, print_table, progress_bars
+from mec_bench.evaluation.moving import moved_agent
+from mec_bench.output.console import note, progress_of
+from mec_bench.report.evaluation import print_evaluation
 from mec_bench.runs.experiment import Launch
-from mec_gym.catalog.models import MODELS
+from mec_gym.catalog.models import MODELS, model_of
 from mec_gym.catalog.scenarios import resolve
+from mec_gym.catalog.toml import parse_value
 from mec_gym.core.config import Config
 from mec_gym.envs.view import configuration
 
@@ -33,10 +34,7 @@ def _pairs(texts: Sequence[str]) -> dict[str, Any]:
         name, equals, value = text.partition("=")
         if not equals:
             raise ValueError(f"{text!r} must have the form NAME=VALUE")
-        try:
-            values[name.strip()] = tomllib.loads(f"value = {value}")["value"]
-        except tomllib.TOMLDecodeError:
-            values[name.strip()] = value
+        values[name.strip()] = parse_value(value)
     return values
 
 
@@ -53,7 +51,7 @@ def _launch(args: Namespace) -> Launch:
 def _is_file(agent: str) -> bool:
     """Whether the argument is a saved agent, and not a name or ``module:Class``."""
     path = Path(agent)
-    if agent in names() or (re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()):
+    if is_ours(agent) or (re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()):
         return False
     return path.exists() or bool(path.suffix) or len(path.parts) > 1
 
@@ -73,12 +71,8 @@ def _check_writable(path: Path) -> None:
 
 def _learn(agent: Agent, steps: int | None = None) -> Agent:
     steps = agent.default_steps(agent.config) if steps is None else steps
-    bars = progress_bars()
-    if not bars.console.is_terminal:
-        return agent.learn(steps)
-    with bars:
-        task = bars.add_task(agent.name, total=steps)
-        return agent.learn(steps, lambda done: bars.update(task, completed=min(done, steps)))
+    with progress_of(agent.name, steps) as progress:
+        return agent.learn(steps, lambda done: progress(done / steps))
 
 
 def _player(args: Namespace) -> tuple[Agent, Config]:
@@ -86,9 +80,7 @@ def _player(args: Namespace) -> tuple[Agent, Config]:
         config = _config(args)
         return _learn(mec_agents.make(args.agent, config)), config
     agent = mec_agents.load(args.agent)
-    config = _config(args, agent.config)
-    check_agent(agent, config)
-    return agent, config
+    return agent, _config(args, agent.config)
 
 
 def _plan(args: Namespace, default: Sequence[str]) -> tuple[list[str], int, dict[str, int], int]:
@@ -107,7 +99,8 @@ def train(args: Namespace) -> None:
     if not _is_file(args.agent):
         config = _config(args)
         kind = agent_class(args.agent, config)
-        settings = kind.make_settings(config, _pairs(args.settings), args.steps)
+        given = _pairs(args.settings) | named_settings(args.agent)
+        settings = kind.make_settings(config, given, args.steps)
         agent = mec_agents.make(args.agent, config, args.seed or 0, **vars(settings))
     elif args.settings or args.seed is not None:
         raise ValueError("a saved agent keeps its seed and settings; leave those flags out")
@@ -120,7 +113,7 @@ def train(args: Namespace) -> None:
     if out.is_file() and not args.force:
         raise ValueError(f"{out} exists; choose another --out, or pass --force to replace it")
     _learn(agent, args.steps).save(out)
-    print(f"Saved {agent.name}, trained for {agent.used_steps:,} blocks, to {out}")
+    print(f"Saved {agent.name}, trained for {agent.used_steps:,} steps, to {out}")
 
 
 def evaluate(args: Namespace) -> None:
@@ -131,46 +124,7 @@ def evaluate(args: Namespace) -> None:
         name: getattr(args, name)
         for name in ("episodes", "latency", "deadline", "tasks_csv", "bound_episodes")
     }
-    result = mec_bench.evaluate(agent, config, **options)
-    rows = [
-        ("cost per block (95%)", with_interval(result.mean_cost, result.ci95)),
-        (
-            "discounted cost (95%)",
-            with_interval(result.discounted_cost, result.discounted_ci95, forms=",.1f ,.1f"),
-        ),
-    ]
-    if result.gap is not None:
-        interval = None if result.episode_bounds is None else result.gap_ci95
-        gap = with_interval(result.gap, interval, forms="+.2% .2%")
-        rows += [
-            ("lower bound", f"{result.bound:.5g}"),
-            ("gap", gap + "*" * bool(result.caveats)),
-        ]
-    if (tasks := result.latency) is not None:
-        figures = [
-            ("tasks", tasks.tasks, ","),
-            ("unfinished (counted at their age)", tasks.unfinished, ","),
-            ("dropped", tasks.dropped_share, ".2%"),
-            ("mean latency (s)", tasks.mean_s, ".3f"),
-            ("median latency (s)", tasks.median_s, ".3f"),
-            ("95th percentile (s)", tasks.p95_s, ".3f"),
-            ("99th percentile (s)", tasks.p99_s, ".3f"),
-            ("missed the deadline", tasks.deadline_miss_share, ".2%"),
-            ("joules per finished task", tasks.joules_per_task, ".4g"),
-            ("offloaded share of work", tasks.offloaded_share, ".2%"),
-            ("fairness (Jain)", tasks.fairness, ".4f"),
-        ]
-        rows += [(name, format(value, form)) for name, value, form in figures if value is not None]
-    if tasks is not None and tasks.cut_shares:
-        cuts = tasks.cut_names or [f"index {cut}" for cut in range(len(tasks.cut_shares))]
-        shares = zip(cuts, tasks.cut_shares, strict=True)
-        rows += [(f"tasks cut at {cut}", f"{share:.1%}") for cut, share in shares if share]
-    print(f"Scenario: {result.scenario}")
-    print_table([agent.name, f"{args.episodes} episodes"], rows)
-    for caveat in result.caveats:
-        print(f"* {caveat}")
-    if result.no_bound_reason:
-        note(result.no_bound_reason)
+    print_evaluation(agent.name, mec_bench.evaluate(agent, config, **options))
 
 
 def compare(args: Namespace) -> None:
@@ -178,9 +132,8 @@ def compare(args: Namespace) -> None:
 
     config = _config(args)
     chosen = compared(config)
-    default, deep = (
-        [name for name in chosen if is_deep(name) is wanted] for wanted in (False, True)
-    )
+    deep = [name for name in chosen if is_deep(name)]
+    default = [name for name in chosen if name not in deep]
     if importlib.util.find_spec("stable_baselines3"):
         default += deep
     elif not args.agents:
@@ -193,13 +146,14 @@ def sweep(args: Namespace) -> None:
 
     configs = {}
     for text in args.values:
-        value = _pairs([f"value={text}"])["value"]
-        configs[value if type(value) in (int, float) else text] = _config(
-            args, **{args.field: value}
-        )
-    study.sweep(
-        args.field, configs, *_plan(args, ["priced-q", "local"]), args.latency, _launch(args)
-    )
+        value = parse_value(text)
+        label = value if type(value) in (int, float) else text
+        with warnings.catch_warnings():
+            # The sweep is refused if that is so at all values, and otherwise the table says it.
+            warnings.filterwarnings("ignore", f"{re.escape(args.field)} has no effect")
+            configs[label] = _config(args, **{args.field: value})
+    plan = _plan(args, ["priced-q", "local"])
+    study.sweep(args.field, configs, *plan, args.latency, _launch(args))
 
 
 def bound(args: Namespace) -> None:
@@ -208,11 +162,15 @@ def bound(args: Namespace) -> None:
 
         hindsight.looseness(_config(args))
         return
-    result = mec_agents.lower_bound(_config(args), episodes=args.episodes)
-    print(f"lower bound      {result.cost:.6g} per block")
+    config = _config(args)
+    with progress_of("lower bound") as progress:
+        result = mec_agents.lower_bound(config, episodes=args.episodes, progress=progress)
+    print(f"lower bound      {result.cost:.6g} per step")
     if isinstance(result, mec_agents.EpisodeBound):
         print(f"by episode       {', '.join(f'{cost:.6g}' for cost in result.episode_costs)}")
         print("It knows the future and is loose, so no policy reaches it; see --search.")
+        for assumption in model_of(config).assumptions(config):
+            print(f"Caution: {assumption}.")
         return
     print(f"price            {result.price:.4g} per task sent")
     print(f"numerical error  {result.error:.2g} (the exact bound may be this much higher)")
@@ -221,11 +179,16 @@ def bound(args: Namespace) -> None:
 def watch(args: Namespace) -> None:
     from mec_bench.studies import watch as study
 
-    if args.gif is None:
-        study.play(*_player(args), args.blocks, args.episode, args.text)
-    else:
+    if args.gif is not None:
         _check_writable(args.gif)
-        study.save_gif(*_player(args), args.blocks, args.episode, args.gif)
+    agent, config = _player(args)
+    agent, cautions = moved_agent(agent, config)
+    for caution in cautions:
+        note(f"Caution: {caution}.")
+    if args.gif is None:
+        study.play(agent, config, args.blocks, args.episode, args.text)
+    else:
+        study.save_gif(agent, config, args.blocks, args.episode, args.gif)
         print(f"Saved {args.gif}")
 
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from mec_bench.evaluation.estimates import half_width, identical
-from mec_gym.core.config import SOURCE_FIELDS, Config, for_evaluation, source_cautions
+from mec_gym.catalog.cautions import config_cautions
+from mec_gym.catalog.models import model_of
+from mec_gym.core.config import SOURCE_FIELDS, Config, for_evaluation
 
 _SMALL = 0.005  # of the cost
 _RISING = 0.02  # of the cost
@@ -17,21 +19,22 @@ def _of_the_data(config: Config, costs: np.ndarray) -> Iterator[str]:
     sources = [getattr(scored, name) for name in SOURCE_FIELDS]
     if any(getattr(source, "shares_data", False) for source in sources):
         yield "training and evaluation share a trace's data; give the trace a held_out part"
-    yield from source_cautions(scored)
+    yield from config_cautions(scored)
+    yield from model_of(config).assumptions(config)
     if identical(costs):
         yield "every episode costs the same, so there is no interval"
 
 
-def _of_the_gap(
+def _of_an_episode_bound(known: int, episodes: int) -> str:
+    text = "the gap is to a loose bound that knows the future, so no policy reaches zero"
+    if known >= episodes:
+        return text
+    return f"{text}, and that is estimated from {known} of the {episodes} episodes"
+
+
+def _of_a_long_run_bound(
     bound: Mapping[str, Any], horizon: int, costs: np.ndarray, late_costs: np.ndarray | None
 ) -> Iterator[str]:
-    if "episode_costs" in bound:
-        count = min(len(bound["episode_costs"]), len(costs))
-        yield (
-            f"the gap is taken on {count} episode(s), to a loose bound that knows the future; no "
-            "policy reaches zero"
-        )
-        return
     cost = costs.mean()
     if bound["error"] > _SMALL * bound["cost"]:
         yield (
@@ -41,7 +44,7 @@ def _of_the_gap(
     saved = bound.get("head_start", 0.0) / horizon
     if saved > _SMALL * bound["cost"] or cost + half_width(costs) < (1 - _SMALL) * bound["cost"]:
         yield (
-            f"episodes of {horizon:,} blocks are too short for the queues to settle, and the bound "
+            f"episodes of {horizon:,} steps are too short for the queues to settle, and the bound "
             "is for the long run, so the gap is understated; raise horizon"
         )
     elif _rising(costs, late_costs):
@@ -60,8 +63,11 @@ def caveats(
 ) -> tuple[str, ...]:
     """Cautions on episodes with these mean costs, overall and in their last quarter."""
     found = list(_of_the_data(config, costs))
-    if bound["cost"]:
-        found += _of_the_gap(bound, config.horizon, costs, late_costs)
+    by_episode = "episode_costs" in bound
+    if bound["cost"] and by_episode:
+        found.append(_of_an_episode_bound(len(bound["episode_costs"]), len(costs)))
+    if bound["cost"] and not by_episode:
+        found += _of_a_long_run_bound(bound, config.horizon, costs, late_costs)
     elif _rising(costs, late_costs):
         found.append("the cost is still rising when an episode ends, so it depends on the horizon")
     return tuple(found)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pettingzoo import ParallelEnv
 from mec_agents.core.seeds import FIRST_SEED
 from mec_bench.evaluation import origin, policies
 from mec_bench.evaluation.latency import LatencyTally
+from mec_bench.evaluation.masks import Masks
 from mec_bench.evaluation.result import Evaluation
 from mec_gym.catalog.models import model_of
 from mec_gym.core.config import Config, for_evaluation
@@ -23,31 +25,38 @@ class _Meter:
     """Each episode's cost: in all, discounted, and in the last quarter."""
 
     def __init__(self, config: Config, episodes: int, tally: LatencyTally | None) -> None:
-        self._config, self._tally = config, tally
-        self._sums, self._quarter = np.zeros((3, episodes)), max(config.horizon // 4, 1)
-        self.first = 0  # the episode that the simulator's first environment plays
+        self._config = config
+        self._tally = tally
+        self._quarter = max(config.horizon // 4, 1)
+        self._total = np.zeros(episodes)
+        self._discounted = np.zeros(episodes)
+        self._late = np.zeros(episodes)
+        self._first = 0  # the episode that the simulator's first environment plays
 
     def step(self, simulator: Simulator, totals: np.ndarray) -> None:
-        own, block = self._sums[:, self.first :][:, : simulator.num_envs], simulator.blocks[0] - 1
-        own[0] -= totals[0]
-        own[1] -= self._config.discount**block * totals[0]
-        if block >= self._config.horizon - self._quarter:
-            own[2] -= totals[0]
+        playing = slice(self._first, self._first + simulator.num_envs)
+        step = simulator.blocks[0] - 1
+        costs = -totals[0]
+        self._total[playing] += costs
+        self._discounted[playing] += self._config.discount**step * costs
+        if step >= self._config.horizon - self._quarter:
+            self._late[playing] += costs
         if self._tally is not None:
             rows = [1 + simulator.info_keys.index(key) for key in simulator.joule_keys]
             self._tally.joules += float(totals[rows].sum())
 
     def end(self, simulator: Simulator) -> None:
-        for index in range(simulator.num_envs if self._tally else 0):
-            self._tally.add(self.first + index, simulator.tasks(index))  # type: ignore[union-attr]
-        self.first += simulator.num_envs
+        if self._tally is not None:
+            for index in range(simulator.num_envs):
+                self._tally.add(self._first + index, simulator.tasks(index))
+        self._first += simulator.num_envs
 
     def result(self) -> Evaluation:
         return Evaluation(
-            self._sums[0] / self._config.horizon,
-            self._sums[1],
+            self._total / self._config.horizon,
+            self._discounted,
             latency=self._tally.report() if self._tally else None,
-            late_costs=self._sums[2] / self._quarter,
+            late_costs=self._late / self._quarter,
         )
 
 
@@ -62,8 +71,10 @@ def simulate(
     tally: LatencyTally | None = None,
 ) -> Evaluation:
     """`evaluate` without the bound. `spaces` gives the form of the actions."""
-    model, config = model_of(config), for_evaluation(config)
-    spaces, tracking = spaces or model.spaces(config), tally is not None
+    model = model_of(config)
+    config = for_evaluation(config)
+    spaces = spaces or model.spaces(config)
+    tracking = tally is not None
     size = model.simulator.bytes_per_env(config, tracking)
     batch = int(np.clip(_BATCH_BYTES // size, 1, 256)) if batched else 1
     meter = _Meter(config, episodes, tally)
@@ -99,8 +110,10 @@ def simulate_wrapped(
 ) -> Evaluation:
     """`simulate` through the user's wrappers. Costs are read beneath them, so they change none."""
     config = for_evaluation(config)
-    env, meter = _private_copy(env, config, tally is not None), _Meter(config, episodes, tally)
-    simulator, plain_step = env.unwrapped.simulator, env.unwrapped.simulator.step
+    env = _private_copy(env, config, tally is not None)
+    meter = _Meter(config, episodes, tally)
+    simulator = env.unwrapped.simulator
+    plain_step = simulator.step
 
     def metered(actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         observations, totals = plain_step(actions)
@@ -108,42 +121,56 @@ def simulate_wrapped(
         return observations, totals
 
     simulator.step = metered
+    play = _play_team if isinstance(env, ParallelEnv) else _play_central
+    masks = Masks(env)
+    returns = np.zeros(episodes)
     for episode in range(episodes):
-        play = _play_team if isinstance(env, ParallelEnv) else _play_central
-        play(policy, env, FIRST_SEED + episode)
+        returns[episode] = play(policy, env, masks, FIRST_SEED + episode)
         if simulator.blocks[0] != config.horizon:
             raise ValueError(
                 f"the wrappers ended an episode after {simulator.blocks[0]} of its "
-                f"{config.horizon} blocks; pass that as horizon, or take the limit off"
+                f"{config.horizon} steps; pass that as horizon, or take the limit off"
             )
         meter.end(simulator)
-    return meter.result()
-
-
-def _play_central(policy: Any, env: Any, seed: int) -> None:
-    act, (observation, _), ended = (
-        policies.caller(policy, "the policy"),
-        env.reset(seed=seed),
-        False,
+    result = replace(meter.result(), caveats=masks.cautions())
+    if np.allclose(returns, -config.horizon * result.episode_costs, rtol=1e-6, atol=0):
+        return result
+    caution = (
+        f"the environment's own reward is {returns.mean() / config.horizon:.5g} per step, which is "
+        "not minus the cost; the cost and the gap are the unchanged model's"
     )
-    while not ended:
-        observation, _, terminated, truncated, _ = env.step(act(observation))
-        ended = terminated or truncated
+    return replace(result, episode_returns=returns, caveats=(*result.caveats, caution))
 
 
-def _play_team(policy: Any, env: Any, seed: int) -> None:
+def _play_central(policy: Any, env: Any, masks: Masks, seed: int) -> float:
+    """Plays an episode, and returns the sum of its rewards."""
+    act = masks.applied(policy, "the policy")
+    observation, info = env.reset(seed=seed)
+    total = 0.0
+    while True:
+        observation, reward, terminated, truncated, info = env.step(act(observation, info))
+        total += float(np.sum(reward))
+        if terminated or truncated:
+            return total
+
+
+def _play_team(policy: Any, env: Any, masks: Masks, seed: int) -> float:
+    """The same, with the sum over all agents."""
     team = policy if isinstance(policy, Mapping) else dict.fromkeys(env.possible_agents, policy)
     policies.check_team(team, env.unwrapped.simulator.spaces)
-    acts = {name: policies.caller(own, f"the policy of {name!r}") for name, own in team.items()}
+    acts = {name: masks.applied(own, f"the policy of {name!r}", name) for name, own in team.items()}
     members = {name: policies.member_of(own) for name, own in team.items()}
-    quote, (seen, _) = getattr(members.get(SERVER), "quote", None), env.reset(seed=seed)
+    quote = getattr(members.get(SERVER), "quote", None)
+    seen, infos = env.reset(seed=seed)
+    total = 0.0
     while env.agents:
         price = None if quote is None else quote(seen[SERVER])
-        seen, *_ = env.step(
-            {
-                name: own.act(seen[name], price)
-                if (own := members[name])
-                else acts[name](seen[name])
-                for name in env.agents
-            }
-        )
+        actions = {}
+        for name in env.agents:
+            if (member := members[name]) is not None:
+                actions[name] = member.act(seen[name], price)
+            else:
+                actions[name] = acts[name](seen[name], infos.get(name, {}))
+        seen, rewards, _, _, infos = env.step(actions)
+        total += float(np.sum(list(rewards.values())))
+    return total

@@ -1,6 +1,7 @@
 """Evaluates any policy on the standard episodes."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
@@ -9,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from mec_agents import Agent, NoBoundError, lower_bound
-from mec_agents.bounds import usual_episodes
-from mec_bench.evaluation import origin, policies
+from mec_agents.bounds import episode_guides, usual_episodes
+from mec_bench.evaluation import masks, origin, policies
 from mec_bench.evaluation.caveats import caveats
 from mec_bench.evaluation.episodes import simulate, simulate_wrapped
+from mec_bench.evaluation.estimates import floor_of
 from mec_bench.evaluation.latency import LatencyTally
+from mec_bench.evaluation.moving import moved
 from mec_bench.evaluation.result import Evaluation
+from mec_bench.output.console import progress_of
 from mec_gym.catalog.models import model_of
 from mec_gym.catalog.scenarios import scenario_name
 from mec_gym.core.config import Config
@@ -27,18 +31,38 @@ MAX_EPISODES = 10**7
 _NO_EFFECT = ("render_mode", "shared_reward", "track_tasks", "threads")  # on a score
 
 
-def bound_for(config: Config, episodes: int, wanted: int | None = None) -> dict[str, Any]:
+def bound_for(
+    config: Config, episodes: int, wanted: int | None, progress: Callable[[float], object]
+) -> dict[str, Any]:
     """The bound as plain data; or a `cost` of None, and the `reason`.
 
-    Policies are scored on `episodes`. A bound for single episodes takes `wanted` of them.
+    Policies are scored on `episodes`. A bound for single episodes takes `wanted` of them, and has
+    `guides` to the rest.
     """
     if wanted == 0:
         return {"cost": None, "reason": "no bound was asked for"}
     try:
-        count = wanted or usual_episodes(config) or episodes
-        return vars(lower_bound(config, episodes=min(count, episodes)))
+        count = min(wanted or usual_episodes(config) or episodes, episodes)
+        bound = vars(lower_bound(config, episodes=count, progress=progress))
     except NoBoundError as error:
         return {"cost": None, "reason": str(error)}
+    if "episode_costs" in bound and count < episodes:
+        return bound | {"guides": episode_guides(config, episodes)}
+    return bound
+
+
+def _with_bound(result: Evaluation, config: Config, wanted: int | None) -> Evaluation:
+    costs = result.episode_costs
+    with progress_of("lower bound") as progress:
+        bound = bound_for(config, len(costs), wanted, progress)
+    cautions = (*result.caveats, *caveats(config, bound, costs, result.late_costs))
+    result = replace(result, caveats=cautions)
+    if "episode_costs" not in bound:
+        return replace(result, bound=bound["cost"], no_bound_reason=bound.get("reason"))
+    known = np.array(bound["episode_costs"])
+    guides = np.array(bound["guides"]) if "guides" in bound else None
+    floor = floor_of(bound["cost"], known, guides, costs[None])
+    return replace(result, bound=floor.mean, episode_bounds=known, episode_guides=guides)
 
 
 def _check_form(made: origin.Origin, **asked: Any) -> None:
@@ -90,8 +114,11 @@ def evaluate(
         bound_episodes: On how many of the episodes the split model's bound is computed; by default
             a few. 0 leaves out the bound of any model.
         env: An environment behind your own wrappers. The policy plays a copy of it.
-        scenario, actions, devices_only, fields: As for the environments. With `devices_only`, a
-            single policy is one device's, and all of them use it.
+        scenario: A scenario's name or a TOML file, in place of `config`.
+        actions: The form of the actions, as for the environments.
+        devices_only: As for the environments. A single policy is then one device's, and all of
+            them use it.
+        **fields: Fields of the configuration to change.
     """
     if env is None and hasattr(config, "unwrapped"):  # as SB3's evaluate_policy takes it
         env, config = config, None
@@ -102,11 +129,12 @@ def evaluate(
             warnings.warn(
                 "the model does not say what it was trained on; taking 'paper'", stacklevel=2
             )
-    config = configuration(
-        config, scenario, {k: v for k, v in fields.items() if k not in _NO_EFFECT}
-    )
+    fields = {name: value for name, value in fields.items() if name not in _NO_EFFECT}
+    config = configuration(config, scenario, fields)
+    cautions = origin.unscored_changes(policy) if made.env is None else []
+    policy, said = moved(policy, config)
+    cautions += said
     if isinstance(policy, Agent):
-        origin.check_agent(policy, config)
         _check_form(origin.of_policy(policy), actions=made.actions)
     spaces = _spaces(policy, config, made, actions, devices_only)
     episodes = checks.whole("episodes", episodes, 2, MAX_EPISODES)
@@ -124,17 +152,10 @@ def evaluate(
         else:
             batched = policies.takes_batches(policy) if batched is None else batched
             result = simulate(policy, config, episodes, spaces=spaces, batched=batched, tally=tally)
-    bound = bound_for(config, episodes, bound_episodes)
-    form = (
-        ""
-        if spaces.actions == model_of(config).action_forms[0]
-        else f" (actions={spaces.actions!r})"
-    )
-    return replace(
-        result,
-        bound=bound["cost"],
-        episode_bounds=np.array(bound["episode_costs"]) if "episode_costs" in bound else None,
-        no_bound_reason=bound.get("reason"),
-        caveats=caveats(config, bound, result.episode_costs, result.late_costs),
-        scenario=scenario_name(config) + form,
-    )
+            if policies.takes(policy, masks.KEYWORD):
+                cautions.append(masks.MISSING)
+    where = scenario_name(config)
+    if spaces.actions != model_of(config).action_forms[0]:
+        where += f" (actions={spaces.actions!r})"
+    result = replace(result, scenario=where, caveats=(*cautions, *result.caveats))
+    return _with_bound(result, config, bound_episodes)

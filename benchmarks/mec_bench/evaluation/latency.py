@@ -1,37 +1,48 @@
 """Statistics over the tasks of some episodes."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from mec_bench.output.csv_files import RowWriter, csv_writer
+from mec_bench.evaluation.estimates import share_ci95
+from mec_bench.evaluation.task_csv import TaskWriter
 from mec_gym import TaskLog
 from mec_gym.catalog.models import model_of
 from mec_gym.core.config import Config, for_evaluation
 from mec_gym.core.feed import expected_tasks
 from mec_gym.util import checks
 
-_COLUMNS = (
-    "episode",
-    "task",
-    "device",
-    "arrival_s",
-    "finished",
-    "latency_s",
-    "age_s",
-    "offloaded_share",
-)
+_PERCENTILES = {"median_s": 0.5, "p95_s": 0.95, "p99_s": 0.99}
+_CAPPED = 0.01  # A percentile is marked if drops may hide more than this share of it.
 
 
 @dataclass(frozen=True)
 class Latency:
-    """An unfinished or dropped task counts with its age, so the times are then lower limits.
+    """What became of the tasks. A figure is None where there is no task to work it out from.
 
-    A figure is None where there is no task to work it out from.
+    An unfinished or dropped task counts with its age, so the times are then lower limits. A 95%
+    interval is the figure plus or minus its ``ci95``.
+
+    Attributes:
+        tasks: All that arrived.
+        unfinished: Those that were under way when their episode ended.
+        mean_s: The mean latency, in seconds.
+        median_s: The median.
+        p95_s: The 95th percentile.
+        p99_s: The 99th percentile.
+        deadline_miss_share: Late tasks, over those that finished or were already late.
+        joules_per_task: All energy, the server's too, over the finished tasks.
+        offloaded_share: The share of a task's work that reached a server, as a mean over tasks.
+        fairness: Jain's index of the devices' mean latencies, where 1 is equal.
+        dropped_share: Dropped tasks over those that ended, in a model that drops tasks.
+        cut_shares: The share of the tasks at each index of a cut.
+        cut_names: The names of those cuts, if all devices have one network.
+        capped: The names of the percentiles that dropped tasks hold down. Such a figure shows the
+            deadline, or lies just below it, and not how long the tasks would have taken.
+        episode_drops: For each episode, the tasks that were dropped and all that ended.
     """
 
     tasks: int
@@ -40,29 +51,52 @@ class Latency:
     median_s: float | None = None
     p95_s: float | None = None
     p99_s: float | None = None
-    # Late tasks, over those that finished or were late. A young unfinished one could go either way.
     deadline_miss_share: float | None = None
-    joules_per_task: float | None = None  # all energy, the server's too, over finished tasks
-    offloaded_share: float | None = None  # of the cycles that arrived
-    fairness: float | None = None  # Jain's index of the devices' mean latencies; 1 is equal
-    dropped_share: float | None = None  # of the tasks that ended, in a model that drops them
-    cut_shares: tuple[float, ...] | None = None  # of the tasks, at each index that a plan can have
-    cut_names: tuple[str, ...] | None = None  # of those indices, if all devices have one network
+    joules_per_task: float | None = None
+    offloaded_share: float | None = None
+    fairness: float | None = None
+    dropped_share: float | None = None
+    cut_shares: tuple[float, ...] | None = None
+    cut_names: tuple[str, ...] | None = None
+    dropped_ci95: float | None = None
+    deadline_miss_ci95: float | None = None
+    p99_ci95: float | None = None
+    capped: tuple[str, ...] = ()
+    episode_drops: tuple[tuple[int, int], ...] | None = field(default=None, repr=False)
+
+
+def _share(counts: list[tuple[int, int]]) -> tuple[float, float] | tuple[None, None]:
+    """The share and its interval, from each episode's count and total."""
+    found, totals = np.array(counts).T
+    if not totals.any():
+        return None, None
+    return float(found.sum() / totals.sum()), share_ci95(found, totals)
 
 
 class LatencyTally:
+    """Adds up the task logs of episodes.
+
+    Attributes:
+        joules: All energy so far, which the caller adds to.
+    """
+
     def __init__(self, config: Config, deadline: float | None = None) -> None:
-        self._config, self._deadline = config, deadline
+        self._config = config
+        self._model = model_of(config)
+        self._deadline = deadline
+        self._writer: TaskWriter | None = None
+        self.joules = 0.0
+        self._finished = 0
+        self._offloaded = 0.0
+        self._device_tasks = np.zeros(config.num_devices)
+        self._device_seconds = np.zeros(config.num_devices)
+        self._cuts = self._model.cuts(config) if self._model.cuts else None
+        self._cut_counts = np.zeros(len(self._cuts.listed_as) if self._cuts else 0)
+        # These have an entry for each episode.
         self._latencies: list[np.ndarray] = []
-        self._by_device = np.zeros((2, config.num_devices))  # tasks, and their summed latency
-        self._finished = self._dropped = self._late = self._decided = 0
-        self._offloaded = self.joules = 0.0
-        self._cuts = np.zeros(getattr(config, "num_cuts", 0), np.int64)
-        self._write: RowWriter | None = None
-        # What the model's log holds beyond any model's.
-        self._more = [item.name for item in fields(model_of(config).simulator.log_type)][
-            len(fields(TaskLog)) :
-        ]
+        self._dropped: list[np.ndarray] = []
+        self._drops: list[tuple[int, int]] = []
+        self._misses: list[tuple[int, int]] = []
 
     @classmethod
     def wanted(
@@ -71,73 +105,78 @@ class LatencyTally:
         """A tally, if one was asked for or the model's results always have one."""
         if not asked and not model_of(config).drops_tasks:
             return None
-        size = 24 * episodes * expected_tasks(for_evaluation(config))
+        size = 34 * episodes * expected_tasks(for_evaluation(config))
         checks.check_memory("the tasks' latencies", size, "use fewer episodes")
         return cls(config, deadline)
 
     def write_to(self, stack: ExitStack, path: str | PathLike[str]) -> None:
         """Also write a row for each task, until `stack` closes."""
-        self._write = stack.enter_context(csv_writer(path, [*_COLUMNS, *self._more, "label"]))
-
-    def _rows(self, episode: int, log: TaskLog) -> Iterator[tuple[Any, ...]]:
-        """A task that did not finish has an age in place of a latency."""
-        config = self._config
-        named = (
-            getattr(source, "device_labels", None)
-            for source in (config.arrival_source, config.channel_source)
-        )
-        labels = next(filter(None, (name(config.num_devices) for name in named if name)), None)
-        columns = [log.device, log.arrival_s, log.finished, log.latency_s, log.offloaded_share]
-        columns += [getattr(log, name) for name in self._more]
-        plain = (own.astype(np.int8) if own.dtype == bool else own for own in columns)
-        for task, row in enumerate(zip(*(own.tolist() for own in plain), strict=True)):
-            device, arrival, finished, seconds, *rest = row
-            times = (seconds, None) if finished else (None, seconds)
-            label = labels[device] if labels else f"wd_{device}"
-            yield episode, task, device, arrival, finished, *times, *rest, label
+        self._writer = TaskWriter(stack, path, self._config)
 
     def add(self, episode: int, log: TaskLog) -> None:
-        if self._write is not None:
-            self._write(self._rows(episode, log))
-        dropped = getattr(log, "dropped", np.zeros_like(log.finished))
-        self._dropped += int(dropped.sum())
-        if hasattr(log, "cut"):
-            self._cuts += np.bincount(log.cut, minlength=len(self._cuts))
+        if self._writer is not None:
+            self._writer.write(episode, log)
+        columns = vars(log)
+        dropped = columns["dropped"] if self._model.drops_tasks else np.zeros_like(log.finished)
         self._latencies.append(log.latency_s)
-        for total, weights in zip(self._by_device, (None, log.latency_s), strict=True):
-            total += np.bincount(log.device, weights, len(total))
+        self._dropped.append(dropped)
+        self._drops.append((int(dropped.sum()), int((dropped | log.finished).sum())))
         self._finished += int(log.finished.sum())
         self._offloaded += float(log.offloaded_share.sum())
-        if self._deadline is not None:
+        self._device_tasks += np.bincount(log.device, None, self._config.num_devices)
+        self._device_seconds += np.bincount(log.device, log.latency_s, self._config.num_devices)
+        if self._cuts is not None:
+            listed = self._cuts.listed_as[columns["cut"]]
+            self._cut_counts += np.bincount(listed, None, len(self._cut_counts))
+        if self._deadline is None:
+            self._misses.append((0, 0))
+        else:
             late = dropped | (log.latency_s > self._deadline * (1 + 1e-9))  # not by rounding alone
-            self._late += int(late.sum())
-            self._decided += int((late | log.finished).sum())
+            self._misses.append((int(late.sum()), int((late | log.finished).sum())))
+
+    def _capped(self, latencies: np.ndarray) -> tuple[str, ...]:
+        """The percentiles that would be higher if the dropped tasks had taken for ever."""
+        if not self._model.drops_tasks:
+            return ()
+        shares = list(_PERCENTILES.values())
+        shown = np.quantile(latencies, shares, method="higher")
+        endless = np.where(np.concatenate(self._dropped), np.inf, latencies)
+        hidden = np.quantile(endless, shares, method="higher") > (1 + _CAPPED) * shown
+        return tuple(name for name, marked in zip(_PERCENTILES, hidden, strict=True) if marked)
+
+    def _p99_ci95(self, latencies: np.ndarray, p99: float) -> float:
+        """Woodruff's interval: that of the share of tasks above it, turned into seconds."""
+        _, width = _share([(int((own >= p99).sum()), len(own)) for own in self._latencies])
+        edges = np.clip(0.99 + np.array([-1, 1]) * width, 0, 1)
+        return float(np.abs(np.quantile(latencies, edges) - p99).max())
 
     def report(self) -> Latency:
         latencies = np.concatenate(self._latencies)
         if not latencies.size:
             return Latency(0, 0)
-        counts, sums = self._by_device[:, self._by_device[0] > 0]
-        means, ended = sums / counts, self._dropped + self._finished
-        networks = set(getattr(self._config, "networks", list)())
-        cuts = self._cuts / latencies.size
-        network = networks.pop() if len(networks) == 1 else None
-        if network is not None:  # A short network repeats its last cut.
-            last = network.bits.index(0)
-            cuts[last], cuts[last + 1 :] = cuts[last:].sum(), 0.0
-        median, p95, p99 = np.percentile(latencies, [50, 95, 99]).tolist()
+        median, p95, p99 = np.quantile(latencies, list(_PERCENTILES.values())).tolist()
+        busy = self._device_tasks > 0
+        device_means = self._device_seconds[busy] / self._device_tasks[busy]
+        drops = self._model.drops_tasks
+        dropped_share, dropped_ci95 = _share(self._drops) if drops else (None, None)
+        miss_share, miss_ci95 = _share(self._misses)
         return Latency(
             tasks=latencies.size,
-            unfinished=latencies.size - self._finished - self._dropped,
+            unfinished=latencies.size - sum(ended for _, ended in self._drops),
             mean_s=float(latencies.mean()),
             median_s=median,
             p95_s=p95,
             p99_s=p99,
-            deadline_miss_share=self._late / self._decided if self._decided else None,
+            deadline_miss_share=miss_share,
             joules_per_task=self.joules / self._finished if self._finished else None,
             offloaded_share=self._offloaded / latencies.size,
-            fairness=float(means.mean() ** 2 / (means**2).mean()),
-            dropped_share=self._dropped / ended if ended and "dropped" in self._more else None,
-            cut_shares=tuple(cuts.tolist()) or None,
-            cut_names=network and network.names,
+            fairness=float(device_means.mean() ** 2 / (device_means**2).mean()),
+            dropped_share=dropped_share,
+            cut_shares=tuple((self._cut_counts / latencies.size).tolist()) or None,
+            cut_names=self._cuts.names if self._cuts else None,
+            dropped_ci95=dropped_ci95,
+            deadline_miss_ci95=miss_ci95,
+            p99_ci95=self._p99_ci95(latencies, p99),
+            capped=self._capped(latencies),
+            episode_drops=tuple(self._drops) if drops else None,
         )

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium
@@ -20,9 +20,16 @@ from mec_gym.envs.specs import STAMP
 from mec_gym.util import checks
 
 # Wrappers that change neither what a policy sees nor what its actions do.
+_REWARD_WRAPPERS = ("TransformReward", "ClipReward")
 _HARMLESS = (
-    *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
-    *("RecordVideo", "NormalizeReward", "TransformReward", "ClipReward"),
+    "Monitor",
+    "TimeLimit",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "RecordEpisodeStatistics",
+    "RecordVideo",
+    "NormalizeReward",
+    *_REWARD_WRAPPERS,
 )
 _HARMLESS_VEC = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "SB3VecEnvWrapper")
 
@@ -63,54 +70,71 @@ def gym_layers(env: Any) -> Iterator[Any]:
 
 def _is_subclass(env: Any) -> bool:
     """A user's subclass can change observations and actions, as a wrapper can."""
-    return hasattr(env.unwrapped, "simulator") and type(env.unwrapped) not in (
-        MecCentralEnv,
-        MecParallelEnv,
-    )
+    is_ours = type(env.unwrapped) in (MecCentralEnv, MecParallelEnv)
+    return hasattr(env.unwrapped, "simulator") and not is_ours
+
+
+def _matters(wrapper: Any) -> bool:
+    """Whether it can change what a policy sees, what its actions do, or what it is after."""
+    if isinstance(wrapper, gymnasium.RewardWrapper):
+        return True
+    return type(wrapper).__name__ not in _HARMLESS
+
+
+def _hidden_wrappers(layer: Any) -> set[str]:
+    """The names of a vector layer and of what it runs in other processes, if it wraps anything."""
+    if type(layer).__name__ != "SubprocVecEnv":
+        return {type(layer).__name__} if "venv" in vars(layer) else set()
+    spec = layer.get_attr("spec", 0)[0]
+    names = {wrapper.name for wrapper in spec.additional_wrappers} if spec else set()
+    if _is_subclass(inner := layer.get_attr("unwrapped", 0)[0]):
+        names.add(type(inner).__name__)
+    return names
 
 
 def _wrapped_env(policy: Any) -> Any:
-    """The model's own environment, if it has Gymnasium wrappers that the policy depends on."""
+    """The model's own environment, if it has Gymnasium wrappers that the result depends on."""
     for layer in vec_layers(policy):
         if envs := vars(layer).get("envs"):  # DummyVecEnv
-            matter = (
-                type(own).__name__ not in _HARMLESS and not isinstance(own, gymnasium.RewardWrapper)
-                for own in gym_layers(envs[0])
-            )
-            return envs[0] if any(matter) or _is_subclass(envs[0]) else None
+            changed = any(map(_matters, gym_layers(envs[0]))) or _is_subclass(envs[0])
+            return envs[0] if changed else None
         if copies := vars(layer).get("vec_envs"):  # SuperSuit's, unless they are in other processes
             team = getattr(copies[0], "par_env", None)
-            return (
-                None
-                if team is None or (team is team.unwrapped and not _is_subclass(team))
-                else team
-            )
+            changed = team is not None and (team is not team.unwrapped or _is_subclass(team))
+            return team if changed else None
         if type(layer).__name__ == "ProcConcatVec":
             warnings.warn(
                 "any wrappers in SuperSuit's processes are left out; pass them as env=",
                 stacklevel=4,
             )
-        names = [type(layer).__name__] if "venv" in vars(layer) else []
-        if type(layer).__name__ == "SubprocVecEnv":
-            if spec := layer.get_attr("spec", 0)[0]:
-                names = [wrapper.name for wrapper in spec.additional_wrappers]
-            if _is_subclass(inner := layer.get_attr("unwrapped", 0)[0]):
-                names.append(type(inner).__name__)
-        for name in set(names) - {*_HARMLESS, *_HARMLESS_VEC, "VecNormalize", "VecFrameStack"}:
+        known = {*_HARMLESS, *_HARMLESS_VEC, "VecNormalize", "VecFrameStack"}
+        if unknown := sorted(_hidden_wrappers(layer) - known):
             raise ValueError(
-                f"the model was trained behind {name}, which cannot be rebuilt here; pass env=, an "
-                "environment with wrappers that do the same"
+                f"the model was trained behind {unknown[0]}, which cannot be rebuilt here; pass "
+                "env=, an environment with wrappers that do the same"
             )
     return None
 
 
+def unscored_changes(policy: Any) -> list[str]:
+    """Cautions on what may have changed an SB3 model's reward in training, and is not played."""
+    names = []
+    for layer in vec_layers(policy):
+        names += sorted(_hidden_wrappers(layer) & set(_REWARD_WRAPPERS))
+        packages = [kind.__module__.partition(".")[0] for kind in type(layer).__mro__]
+        if "mec_gym" in packages[1:] and packages[0] != "mec_gym":
+            names.append(type(layer).__name__)
+    return [
+        f"the model was trained behind {name}, which is left out here, so the cost is the "
+        "unchanged model's; to score your changes too, pass them as env="
+        for name in names
+    ]
+
+
 def of_env(env: Any) -> Origin:
     simulator = getattr(getattr(env, "unwrapped", None), "simulator", None)
-    if (
-        simulator is None
-        or isinstance(env, gymnasium.vector.VectorEnv)
-        or hasattr(env, "agent_iter")
-    ):
+    is_turn_based = hasattr(env, "agent_iter")
+    if simulator is None or isinstance(env, gymnasium.vector.VectorEnv) or is_turn_based:
         raise ValueError(
             "env must be one of our Gymnasium or PettingZoo parallel environments, wrapped or not, "
             f"got {checks.brief(env)}"
@@ -120,10 +144,8 @@ def of_env(env: Any) -> Origin:
 
 def of_policy(policy: Any) -> Origin:
     if isinstance(policy, Mapping):
-        found = (of_policy(own) for own in policy.values())
-        return next(
-            (Origin(o.config, o.actions, o.devices_only) for o in found if o.actions), Origin()
-        )
+        known = (made for made in map(of_policy, policy.values()) if made.actions)
+        return replace(next(known, Origin()), env=None)
     if isinstance(policy, Agent):
         return Origin(policy.config, policy.spaces.actions, False)
     if (env := _wrapped_env(policy)) is not None:
@@ -140,40 +162,25 @@ def of_policy(policy: Any) -> Origin:
 
 def form_that_fits(policy: Any, config: Config, devices_only: bool) -> str | None:
     """For a policy that does not say: the first form whose action space is the policy's."""
-    model, space = model_of(config), getattr(policy, "action_space", None)
-    for form in model.action_forms if isinstance(space, gymnasium.Space) else ():
+    model = model_of(config)
+    space = getattr(policy, "action_space", None)
+    if not isinstance(space, gymnasium.Space):
+        return None
+    for form in model.action_forms:
         spaces = model.spaces(config, form, devices_only)
         if space in (spaces.action.space(scalar=False), spaces.device_action.space()):
             return form
     return None
 
 
-def check_agent(agent: Agent, config: Config) -> None:
-    """One of our agents can act on any configuration whose shapes are those of its own."""
-    model, own = model_of(config), model_of(agent.config)
-    if model is not own:
-        raise ValueError(
-            f"this {agent.name} agent is for the {own.name} model, and does not fit the "
-            f"{model.name} model; use its own configuration or train a new agent"
-        )
-    for name in model.shape_fields:
-        if getattr(agent.config, name) != getattr(config, name):
-            raise ValueError(
-                f"this {agent.name} agent was made for {name}={getattr(agent.config, name)}, "
-                f"not {getattr(config, name)}; use its own configuration or train a new agent"
-            )
-
-
 def check_spaces(
     policy: Any, label: str, size: int, action: gymnasium.Space[Any], where: Spaces
 ) -> None:
     """Refuse a policy that has spaces, unless they are these."""
-    sees, does = (getattr(policy, name, None) for name in ("observation_space", "action_space"))
-    if (
-        isinstance(sees, gymnasium.Space)
-        and not any(map(_stacks, vec_layers(policy)))
-        and sees.shape != (size,)
-    ):
+    sees = getattr(policy, "observation_space", None)
+    does = getattr(policy, "action_space", None)
+    stacked = any(map(stacks_frames, vec_layers(policy)))
+    if isinstance(sees, gymnasium.Space) and not stacked and sees.shape != (size,):
         wrong = f"observes shape {sees.shape}, not ({size},)"
     elif isinstance(does, gymnasium.Space) and not _same(does, action):
         wrong = f"acts in {checks.brief(does)}, not {checks.brief(action)}"
@@ -185,7 +192,7 @@ def check_spaces(
     )
 
 
-def _stacks(layer: Any) -> bool:
+def stacks_frames(layer: Any) -> bool:
     return type(layer).__name__ == "VecFrameStack"
 
 

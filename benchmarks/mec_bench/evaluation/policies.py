@@ -24,78 +24,87 @@ def takes_batches(policy: Any) -> bool:
     return isinstance(policy, Agent | Member) or origin.is_sb3(policy)
 
 
-def _sb3_predictor(model: Any) -> Callable[[np.ndarray], Any]:
+def parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # It is written in C.
+        return {}
+
+
+def takes(policy: Any, keyword: str) -> bool:
+    """Whether the policy, or any of a dict of them, names this among its arguments."""
+    if isinstance(policy, Mapping):
+        return any(takes(own, keyword) for own in policy.values())
+    function = getattr(policy, "predict", None) or getattr(policy, "forward", policy)
+    return keyword in parameters(function)
+
+
+def _sb3_predictor(model: Any) -> Callable[..., Any]:
     """`model.predict`, behind the normalisation and stacking of its training, with its memory."""
     layers = list(origin.vec_layers(model))[::-1]
     stacks: dict[int, np.ndarray] = {}
     state = None
 
-    def predict(observation: np.ndarray) -> np.ndarray:
+    def predict(observation: np.ndarray, **options: Any) -> np.ndarray:
         nonlocal state
         for i, layer in enumerate(layers):
-            if type(layer).__name__ == "VecFrameStack":
-                width = observation.shape[-1]
-                empty = np.zeros(
-                    (*observation.shape[:-1], *layer.observation_space.shape), np.float32
-                )
-                older = stacks.get(i, empty)[..., width:]
+            if origin.stacks_frames(layer):
+                shape = (*observation.shape[:-1], *layer.observation_space.shape)
+                older = stacks.get(i, np.zeros(shape, np.float32))[..., observation.shape[-1] :]
                 observation = stacks[i] = np.concatenate([older, observation], axis=-1)
             elif hasattr(type(layer), "normalize_obs"):
                 observation = layer.normalize_obs(observation)
-        action, state = model.predict(observation, state=state, deterministic=True)
+        action, state = model.predict(observation, state=state, deterministic=True, **options)
         return action
 
     return predict
 
 
-def _predictor(policy: Any) -> Callable[[np.ndarray], Any]:
-    try:
-        takes = inspect.signature(policy.predict).parameters
-        known = "deterministic" in takes or any(p.kind is p.VAR_KEYWORD for p in takes.values())
-    except (TypeError, ValueError):
-        known = False
-    options = {"deterministic": True} if known else {}
+def _predictor(policy: Any) -> Callable[..., Any]:
+    named = parameters(policy.predict)
+    takes_any = any(own.kind is own.VAR_KEYWORD for own in named.values())
+    usual = {"deterministic": True} if takes_any or "deterministic" in named else {}
 
-    def predict(observation: np.ndarray) -> Any:
-        result = policy.predict(observation, **options)
-        paired = isinstance(result, tuple) and len(result) == 2
-        return (
-            result[0] if paired and not all(isinstance(x, numbers.Real) for x in result) else result
-        )
+    def predict(observation: np.ndarray, **options: Any) -> Any:
+        result = policy.predict(observation, **usual, **options)
+        is_pair = isinstance(result, tuple) and len(result) == 2
+        has_state = is_pair and not all(isinstance(part, numbers.Real) for part in result)
+        return result[0] if has_state else result
 
     return predict
 
 
-def caller(policy: Any, label: str) -> Callable[[Any], Any]:
+def caller(policy: Any, label: str) -> Callable[..., Any]:
     """A fresh function from the policy's own observation to its own action, without tensors."""
-    if not callable(policy) and not hasattr(policy, "predict"):
+    if origin.is_sb3(policy):
+        call = _sb3_predictor(policy)
+    elif hasattr(policy, "predict"):
+        call = _predictor(policy)
+    elif callable(policy):
+        call = policy
+    else:
         raise ValueError(
             f"{label} must be a callable or have a predict method, got {checks.brief(policy)}"
         )
-    predicts = hasattr(policy, "predict")
-    call = (
-        _sb3_predictor(policy)
-        if origin.is_sb3(policy)
-        else _predictor(policy)
-        if predicts
-        else policy
-    )
     if (torch := sys.modules.get("torch")) is None:
         return call
-    weight = None
-    if wants_tensors := isinstance(policy, torch.nn.Module) and not predicts:
-        weight = next(policy.parameters(), torch.zeros(()))
+    wants_tensors = isinstance(call, torch.nn.Module)
+    weight = next(policy.parameters(), torch.zeros(())) if wants_tensors else None
 
-    def without_tensors(observation: Any) -> Any:
+    def without_tensors(observation: Any, **options: Any) -> Any:
+        if wants_tensors:
+            observation = torch.tensor(observation).to(weight)
+            options = {name: torch.as_tensor(value) for name, value in options.items()}
         with torch.no_grad():
-            action = call(torch.tensor(observation).to(weight) if wants_tensors else observation)
+            action = call(observation, **options)
         return action.detach().cpu().numpy() if isinstance(action, torch.Tensor) else action
 
     return without_tensors
 
 
 def _single(policy: Any, label: str, entries: Entries, batched: bool) -> Actor:
-    call, name = caller(policy, label), f"the action of {label}"
+    call = caller(policy, label)
+    name = f"the action of {label}"
 
     def act(rows: np.ndarray) -> np.ndarray:
         action = call(rows if batched else rows[0])
@@ -117,13 +126,12 @@ def _is_shared(policy: Any, spaces: Spaces) -> bool:
     """Whether it is one device's policy, for all of them to use."""
     if isinstance(policy, Agent):
         return False
-    inner = [*origin.vec_layers(policy)][-1:] or [policy]
-    shape = getattr(getattr(inner[0], "observation_space", None), "shape", None)
+    innermost = [policy, *origin.vec_layers(policy)][-1]
+    shape = getattr(getattr(innermost, "observation_space", None), "shape", None)
     if shape is None:
         return spaces.devices_only
-    central = (
-        shape == (spaces.observation_size,) and getattr(policy.action_space, "shape", ()) != ()
-    )
+    has_many_entries = getattr(policy.action_space, "shape", ()) != ()
+    central = shape == (spaces.observation_size,) and has_many_entries
     return shape == (spaces.device_width,) and not central and spaces.server_action is None
 
 
@@ -140,9 +148,12 @@ def actor(policy: Any, spaces: Spaces, batched: bool) -> Actor:
         return _team(dict.fromkeys(spaces.agents, policy), spaces, batched)
     origin.check_spaces(policy, label, spaces.device_width, spaces.device_action.space(), spaces)
     each = _single(policy, label, spaces.device_action, batched)
-    return lambda seen: each(spaces.device_rows(seen).reshape(-1, spaces.device_width)).reshape(
-        len(seen), -1
-    )
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        rows = spaces.device_rows(observations).reshape(-1, spaces.device_width)
+        return each(rows).reshape(len(observations), -1)
+
+    return act
 
 
 def check_team(policies: Mapping[str, Any], spaces: Spaces) -> None:
@@ -153,7 +164,8 @@ def check_team(policies: Mapping[str, Any], spaces: Spaces) -> None:
 
 def _team(policies: Mapping[str, Any], spaces: Spaces, batched: bool) -> Actor:
     check_team(policies, spaces)
-    actors, members = {}, {name: member_of(own) for name, own in policies.items()}
+    members = {name: member_of(own) for name, own in policies.items()}
+    actors = {}
     for name, entries in spaces.agents.items():
         label = f"the policy of {name!r}"
         size = len(spaces.server_columns) if name == SERVER else spaces.device_width
@@ -162,17 +174,14 @@ def _team(policies: Mapping[str, Any], spaces: Spaces, batched: bool) -> Actor:
     quote = getattr(members.get(SERVER), "quote", None)
 
     def act(observations: np.ndarray) -> np.ndarray:
-        seen = [
-            *spaces.device_rows(observations).swapaxes(0, 1),
-            observations[:, spaces.server_columns],
-        ]
-        prices = None if quote is None else quote(seen[-1])
-        return np.hstack(
-            [
-                actors[name](own) if (member := members[name]) is None else member.act(own, prices)
-                for name, own in zip(actors, seen, strict=False)
-            ]
-        )
+        by_device = spaces.device_rows(observations).swapaxes(0, 1)
+        by_server = observations[:, spaces.server_columns]
+        prices = None if quote is None else quote(by_server)
+        actions = []
+        for name, seen in zip(actors, [*by_device, by_server], strict=False):
+            member = members[name]
+            actions.append(actors[name](seen) if member is None else member.act(seen, prices))
+        return np.hstack(actions)
 
     return act
 

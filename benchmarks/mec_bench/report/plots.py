@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from mec_bench.report.tables import Row, grouped
+from mec_bench.report.rows import Row, floor_for, grouped
 from mec_bench.runs.experiment import Results
-from mec_bench.runs.jobs import Run
+from mec_bench.runs.jobs import CURVE_EPISODES, Run
 from mec_gym.util.files import atomic_open
 
 _STYLES = {  # Mostly the Okabe-Ito colours, which colour-blind readers can tell apart.
@@ -66,9 +66,8 @@ def as_text(text: str) -> str:
 
 
 def style(agent: str, marker: bool = True) -> dict[str, Any]:
-    colour, shape = (
-        _STYLES.get(agent) or _OTHER_STYLES[zlib.crc32(agent.encode()) % len(_OTHER_STYLES)]
-    )
+    other = _OTHER_STYLES[zlib.crc32(agent.encode()) % len(_OTHER_STYLES)]
+    colour, shape = _STYLES.get(agent, other)
     return {
         "color": colour,
         "marker": shape if marker else None,
@@ -87,10 +86,9 @@ def figure(
 ) -> Iterator[list[Axes]]:
     """Rows of axes with one legend, saved when the block ends."""
     with matplotlib.rc_context(_RC):
-        canvas = Figure(
-            figsize=(max(panel[0] * columns + 1.2 * legend, 5.6), 0.9 + panel[1] * rows),
-            layout="constrained",
-        )
+        width = panel[0] * columns + (1.2 if legend else 0)
+        height = 0.9 + panel[1] * rows
+        canvas = Figure(figsize=(max(width, 5.6), height), layout="constrained")
         axes = list(canvas.subplots(rows, columns, squeeze=False).flat)
         yield axes
         entries = {
@@ -99,18 +97,25 @@ def figure(
             for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
         }
         if legend and entries:
-            canvas.legend(entries.values(), entries.keys(), loc="outside right upper")
+            canvas.legend(entries.values(), entries.keys(), loc="outside right center")
         for kind in formats:
             undated = {"CreationDate": None} if kind == "pdf" else None
             with atomic_open(stem.with_suffix(f".{kind}")) as file:
                 canvas.savefig(file, format=kind, dpi=170, metadata=undated)
 
 
-def log_costs(axis: Axes) -> None:
-    """A logarithmic y axis with plain numbers on it, unless the values are close together."""
+def log_costs(axis: Axes, least: float | None = None) -> None:
+    """A logarithmic y axis with plain numbers on it, unless the values are close together.
+
+    `least` is the lowest value to show, where an interval may reach below 0.
+    """
     low, high = axis.dataLim.intervaly
+    if least is not None:
+        low = max(low, least / 2)
     if low > 0 and high > 4 * low:
         axis.set_yscale("log")
+        if least is not None:
+            axis.set_ylim(bottom=low / 1.2)
         axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
         axis.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
         axis.yaxis.set_minor_formatter(NullFormatter())
@@ -125,46 +130,62 @@ def draw_learning_curves(axis: Axes, runs: Sequence[Run], results: Results) -> N
     """Each agent's mean over its seeds, in a band from the best seed to the worst."""
     for run, group in grouped(runs, results):
         curves = np.array([result["curve"] for result in group])
-        steps, costs = curves[0, :, 0], curves[:, :, 1]
+        steps = curves[0, :, 0]
+        costs = curves[:, :, 1]
         own = style(run.agent)
         if not steps.any():  # It does not learn.
             axis.axhline(costs.mean(), linestyle=":", **style(run.agent, marker=False))
             continue
         axis.plot(steps, costs.mean(axis=0), **own)
         axis.fill_between(steps, costs.min(0), costs.max(0), color=own["color"], alpha=0.15, lw=0)
-    draw_bound(axis, results.bound(runs[0])["cost"])
-    axis.set(xscale="log", xlabel="training blocks", ylabel="cost per block")
+    if (floor := floor_for(runs[0], results)) is not None:
+        draw_bound(axis, floor.by_episode[:CURVE_EPISODES].mean())
+    axis.set(xscale="log", xlabel="training steps", ylabel="cost per step")
     knows = {run.agent: result.get("knows") for run, result in results.of(runs)}
     given = [name for name in knows if knows[name]]
     if 0 < len(given) < len(knows):
-        axis.set_title(textwrap.fill("Given their own dynamics and costs: " + ", ".join(given), 70))
+        title = "Given their own dynamics and costs: " + ", ".join(given)
+        axis.set_title(as_text(textwrap.fill(title, 56)))
     log_costs(axis)
 
 
 def draw_sweep(axis: Axes, rows: Sequence[Row], x: str, y: str, error: str | None) -> None:
+    """A line for each agent. The names are the rows' columns."""
     for agent in dict.fromkeys(row["agent"] for row in rows):
         own = [row for row in rows if row["agent"] == agent]
-        xs, ys = ([row[name] for row in own] for name in (x, y))
-        errors = error and [row[error] for row in own]
+        xs = [row[x] for row in own]
+        ys = [row[y] for row in own]
+        errors = None if error is None else [row.get(error) or 0.0 for row in own]
         axis.errorbar(xs, ys, errors, capsize=2, elinewidth=0.8, **style(agent))
 
 
+def log_shares(axis: Axes) -> None:
+    """A y axis for shares that shows 1% as clearly as 50%, and has room for 0."""
+    top = min(max(2 * axis.dataLim.y1, 0.02), 1.2)
+    axis.set_yscale("symlog", linthresh=1e-4, linscale=0.5)
+    axis.set_ylim(0, top)
+    axis.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.10g}%"))
+    axis.axhline(0.01, color="black", linestyle=":", linewidth=0.9, label="1% dropped")
+
+
 def draw_gaps(axis: Axes, rows: Sequence[Row], most: float = 100.0) -> None:
-    """A bar for each agent's gap to the bound, best on top."""
+    """A bar for each agent's gap to the bound, best on top. One beyond `most` is cut off."""
     rows = sorted(rows, key=lambda row: row["gap"], reverse=True)
-    gaps = np.array([100 * row["gap"] for row in rows])
-    limit = min(max(gaps.max(), 1.0), most)  # A longer bar is cut off and hatched.
-    bars = axis.barh(
-        [row["agent"] for row in rows],
-        np.minimum(gaps, limit),
-        color=[style(row["agent"])["color"] for row in rows],
-    )
-    for bar, gap, row in zip(bars, gaps, rows, strict=True):
+    limit = min(max(100 * rows[0]["gap"], 1.0), most)
+    for place, row in enumerate(rows):
+        gap = 100 * row["gap"]
+        ci95 = 100 * row.get("gap_ci95", row["ci95"] / row["bound"])
+        colour = style(row["agent"])["color"]
         if gap > limit:
-            bar.set(hatch="///", edgecolor="white")
-        place = max(bar.get_width(), 0) + 0.02 * limit, bar.get_y() + bar.get_height() / 2
-        axis.text(*place, f"{gap:+,.1f}%" + "*" * bool(row["caveat"]), va="center", fontsize=8)
-    axis.set(xlim=(-0.02 * limit, 1.3 * limit), xlabel="gap to the lower bound (%)")
+            axis.barh(place, limit, color=colour, hatch="///", edgecolor="white")
+        else:
+            whiskers = [[ci95], [min(ci95, limit - gap)]]
+            axis.barh(place, gap, color=colour, xerr=whiskers, error_kw={"elinewidth": 0.8})
+        end = min(max(gap + ci95, 0), limit)
+        label = f"{gap:+,.1f}% ± {ci95:,.1f}" + ("*" if row["caveat"] else "")
+        axis.text(end + 0.02 * limit, place, label, va="center", fontsize=8)
+    axis.set_yticks(range(len(rows)), [as_text(row["agent"]) for row in rows])
+    axis.set(xlim=(-0.02 * limit, 1.5 * limit), xlabel="gap to the lower bound (%)")
     if any(row["caveat"] for row in rows):
         axis.set_xlabel(axis.get_xlabel() + "\n* see the caution under the table")
     axis.grid(axis="y", visible=False)

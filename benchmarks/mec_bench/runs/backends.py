@@ -81,7 +81,8 @@ def on_cores(jobs: Sequence[Job], workers: int, progress: Progress) -> Iterator[
         try:
             while waiting or busy:
                 while waiting and idle:
-                    job, worker = waiting.pop(), idle[-1]
+                    job = waiting.pop()
+                    worker = idle[-1]
                     future = worker.submit(
                         _attempt_with_progress, job, code(), Path(folder, job.key)
                     )

@@ -84,11 +84,10 @@ def run_experiment(
     name: str, runs: Sequence[Run], outputs: Sequence[str], launch: Launch, bounds: bool = True
 ) -> Results:
     """Do the `runs` and, with `bounds`, the bound of each of their configurations."""
-    bound_jobs = [
-        BoundJob(*own, launch.bound_episodes)
-        for own in {run.config: run.episodes for run in runs}.items()
-    ]
-    jobs: list[Job] = list({job.key: job for job in [*runs, *bound_jobs * bounds]}.values())
+    episodes = {run.config: run.episodes for run in runs}
+    bound_jobs = [BoundJob(config, episodes[config], launch.bound_episodes) for config in episodes]
+    wanted: list[Job] = [*runs, *bound_jobs] if bounds else list(runs)
+    jobs = list({job.key: job for job in wanted}.values())
     folder = launch.out or default_folder(name, identity(name, jobs))
     store = Store(folder, name, jobs, outputs, launch.command)
     bound_keys = {job.config: job.key for job in bound_jobs}
@@ -117,7 +116,9 @@ def _of_other_code(
     if {job.config for job in stored.values()} != set(bound_keys):
         raise store.refusal()
     exact = {run.key for run in asked} & set(stored)  # A looser match must not replace these.
-    labels, held, missing = {run.config: run.labels for run in asked}, [], []
+    labels = {run.config: run.labels for run in asked}
+    held = []
+    missing = []
     done: dict[str, Result] = {}
     answered = set()
     for key, job in stored.items():
@@ -147,7 +148,8 @@ def _of_other_code(
 
 def _run(todo: list[Job], store: Store, done: dict[str, Result], launch: Launch) -> list[str]:
     failures = []
-    bars, tasks = progress_bars(), dict[str, TaskID]()
+    bars = progress_bars()
+    tasks: dict[str, TaskID] = {}
     overall = bars.add_task("all jobs", total=len(todo))
 
     def show(job: Job, count: int) -> None:

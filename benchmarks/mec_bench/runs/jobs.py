@@ -14,7 +14,7 @@ import numpy as np
 
 import mec_agents
 from mec_agents.core.seeds import FIRST_SEED
-from mec_agents.registry import agent_class, is_deep, names
+from mec_agents.registry import agent_class, is_deep, is_ours, named_settings, names
 from mec_bench.evaluation.episodes import simulate
 from mec_bench.evaluation.evaluate import EPISODES, bound_for
 from mec_bench.evaluation.latency import LatencyTally
@@ -27,7 +27,9 @@ Result = dict[str, Any]  # JSON data
 Report = Callable[[int], object]
 
 STOP_TOLERANCE = 1e-3  # The paper stops a learner once one update moves its weights this little.
-_CURVE_POINTS, _CURVE_EPISODES = 14, 8
+_CURVE_POINTS = 14
+CURVE_EPISODES = 8
+_LONGEST_NAME = 200  # of a job, which is also that of its file
 
 
 def digest(data: Any) -> str:
@@ -50,10 +52,8 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        return (
-            re.sub(r"[^\w.-]", "-", self.title.replace("=", ""), flags=re.ASCII)
-            + f"-{digest(self.spec)}"
-        )
+        name = re.sub(r"[^\w.-]", "-", self.title.replace("=", ""), flags=re.ASCII)
+        return f"{name[:_LONGEST_NAME]}-{digest(self.spec)}"
 
     @property
     def title(self) -> str:
@@ -81,8 +81,15 @@ class BoundJob(Job):
     def title(self) -> str:
         return f"bound K={self.config.num_devices}"
 
+    @property
+    def size(self) -> int:
+        return 100
+
     def execute(self, report: Report) -> Result:
-        return bound_for(self.config, self.episodes, self.wanted)
+        def progress(share: float) -> None:
+            report(round(share * self.size))
+
+        return bound_for(self.config, self.episodes, self.wanted, progress)
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class Run(Job):
     episodes: int = EPISODES
     first_seed: int = FIRST_SEED
     curve: bool = False  # Also evaluate on a few episodes as training goes.
-    trace: bool = False  # Also record each training block's cost and change of weights (teams).
+    trace: bool = False  # Also record each training step's cost and change of weights (teams).
     latency: bool = False
     labels: dict[str, Any] = field(default_factory=dict)  # columns that tell its row from others
     kind: Any = None  # the agent's class, if it is a user's: a worker has not registered it
@@ -114,10 +121,10 @@ class Run(Job):
     ) -> "Run":
         """A run with its defaults written out, so that changed defaults make another run."""
         kind = agent_class(agent, config)
-        if agent not in names():
+        if not is_ours(agent):
             options |= {"kind": kind, "source": source_digest(kind)}
         steps = kind.default_steps(config) if steps is None else steps
-        chosen = kind.make_settings(config, settings or {}, steps)
+        chosen = kind.make_settings(config, (settings or {}) | named_settings(agent), steps)
         return cls(config, agent, seed, steps, vars(chosen), **options)
 
     def answers(self, request: "Run") -> bool:
@@ -180,22 +187,24 @@ class Run(Job):
 
 def _warm_up(agent: str, config: Config) -> None:
     """Compile or load the kernels, so that a process's first run is not charged for it."""
-    own = agent in names() and not is_deep(agent)
-    tiny = model_of(config).config(num_devices=1, horizon=2, arrival_prob=0.5)
-    mec_agents.make(agent if own else "priced-q", tiny).learn(2).predict(
-        np.zeros(model_of(config).spaces(tiny).observation_size)
-    )
+    model = model_of(config)
+    tiny = model.config(num_devices=1, horizon=2, arrival_prob=0.5)
+    name = agent if agent in names() and not is_deep(agent) else "priced-q"
+    observation = np.zeros(model.spaces(tiny).observation_size)
+    mec_agents.make(name, tiny).learn(2).predict(observation)
 
 
 class _Watcher:
     """A run's `learn` callback. Its own time is not counted as training."""
 
     def __init__(self, run: Run, agent: Any, report: Report) -> None:
-        self._run, self._agent, self._report = run, agent, report
+        self._run = run
+        self._agent = agent
+        self._report = report
         self.seconds = 0.0
         self.curve: dict[int, float] = {}  # cost by steps
         self.trace: list[list[float | None]] = []  # cost; devices' and server's change of weights
-        self.stops: dict[str, int] = {}  # the block at which each member met the paper's stop rule
+        self.stops: dict[str, int] = {}  # the step at which each member met the paper's stop rule
         self._weights = list[np.ndarray]()
         first = max(run.steps // 500, 1)
         marks = np.geomspace(first, max(run.steps, first), _CURVE_POINTS).round()[:-1]
@@ -203,7 +212,7 @@ class _Watcher:
 
     def sample(self) -> None:
         run = self._run
-        episodes = min(_CURVE_EPISODES, run.episodes)
+        episodes = min(CURVE_EPISODES, run.episodes)
         result = simulate(self._agent, run.config, episodes, run.first_seed)
         self.curve[self._agent.steps] = result.mean_cost
 
@@ -214,15 +223,22 @@ class _Watcher:
             self._marks = [mark for mark in self._marks if mark > done]
             self.sample()
         if self._run.trace:
-            weights = [member.theta for member in self._agent.members.values()]
-            changes = [
-                float(np.linalg.norm(new - old) / np.linalg.norm(old)) if old.any() else 1.0
-                for new, old in zip(weights, self._weights, strict=False)
-            ]
-            for name, change in zip(self._agent.members, changes, strict=False):
-                if 0 < change <= STOP_TOLERANCE:  # 0: it made no update in this block
-                    self.stops.setdefault(name, done)
-            both = [float(np.mean(changes[:-1])), changes[-1]] if changes else [None, None]
-            self.trace.append([self._agent.last_cost, *both])
-            self._weights = weights
+            self._follow_weights(done)
         self.seconds += time.perf_counter() - started
+
+    def _follow_weights(self, done: int) -> None:
+        members = self._agent.members
+        weights = [member.theta for member in members.values()]
+        changes = [
+            float(np.linalg.norm(new - old) / np.linalg.norm(old)) if old.any() else 1.0
+            for new, old in zip(weights, self._weights, strict=False)
+        ]
+        self._weights = weights
+        for name, change in zip(members, changes, strict=False):
+            if 0 < change <= STOP_TOLERANCE:  # 0: it made no update in this step
+                self.stops.setdefault(name, done)
+        if changes:
+            *of_devices, of_server = changes
+            self.trace.append([self._agent.last_cost, float(np.mean(of_devices)), of_server])
+        else:
+            self.trace.append([self._agent.last_cost, None, None])

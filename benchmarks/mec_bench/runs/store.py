@@ -25,7 +25,9 @@ def _read_json(path: Path, needed: str) -> dict[str, Any] | None:
     """The file's contents, or None if it is absent or damaged."""
     try:
         data = json.loads(path.read_bytes())
-        version, _ = int(data["format_version"]), data[needed]
+        version = int(data["format_version"])
+        if needed not in data:
+            return None
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         return None
     if version > FORMAT_VERSION:

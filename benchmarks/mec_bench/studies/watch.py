@@ -35,7 +35,7 @@ def play(agent: Agent, config: Config, blocks: int, episode: int, text: bool) ->
 
 def save_gif(agent: Agent, config: Config, blocks: int, episode: int, path: Path) -> None:
     count = min(blocks, config.horizon)
-    checks.check_memory(f"a GIF of {count:,} blocks", 3 * count * WIDTH * HEIGHT, "lower --blocks")
+    checks.check_memory(f"a GIF of {count:,} steps", 3 * count * WIDTH * HEIGHT, "lower --steps")
     first, *rest = (
         Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
         for frame in _frames(agent, config, "rgb_array", blocks, episode)

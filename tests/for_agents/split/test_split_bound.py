@@ -112,7 +112,7 @@ def test_no_agent_and_no_search_is_below_it(scenario):
         result = evaluate(agent, config, episodes=6)
         assert len(result.episode_bounds) == 4
         assert (result.episode_costs[:4] > result.episode_bounds).all()
-    assert result.gap == pytest.approx(result.episode_costs[:4].mean() / result.bound - 1)
+    assert result.gap == pytest.approx(result.mean_cost / result.bound - 1)
     assert result.gap_ci95 > 0
     plans, cost = hindsight._play(agent, config, 2**40)
     assert cost == pytest.approx(result.episode_costs[0])

@@ -111,7 +111,7 @@ def test_a_gap_that_would_mislead_says_so(cli):
 
 def test_a_loose_bound_says_so(monkeypatch):
     loose = mec_agents.Bound(cost=10.0, price=1.0, error=1.0)
-    monkeypatch.setattr("mec_bench.evaluation.evaluate.lower_bound", lambda config, episodes: loose)
+    monkeypatch.setattr("mec_bench.evaluation.evaluate.lower_bound", lambda config, **_: loose)
     assert "may be 10.0% below" in str(evaluate(lambda _: STEADY, SHORT, episodes=2))
 
 

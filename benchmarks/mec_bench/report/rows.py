@@ -1,0 +1,129 @@
+"""Rows of results: one for each run, or one for each agent over its seeds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mec_bench.evaluation.caveats import caveats
+from mec_bench.evaluation.estimates import Floor, floor_of, gap_to, half_width, share_ci95, spread
+from mec_bench.runs.experiment import Results
+from mec_bench.runs.jobs import Result, Run
+
+Row = dict[str, Any]
+ALSO = "; also, "  # joins the cautions of one row
+_LATENCY_COLUMNS = {
+    "mean_s": "latency_mean_s",
+    "p99_s": "latency_p99_s",
+    "unfinished": "unfinished",
+    "dropped_share": "dropped_share",
+    "joules_per_task": "joules_per_task",
+}
+
+
+def floor_for(run: Run, experiment: Results) -> Floor | None:
+    """The bound on the episodes of a run. It is the same for all runs of one configuration."""
+    bound = experiment.bound(run)
+    if bound["cost"] is None:
+        return None
+    alike = [other for other in experiment.runs if other.config == run.config]
+    costs = [result["costs"] for _, result in experiment.of(alike)]
+    table = np.array(costs or [[np.inf] * run.episodes])
+    return floor_of(bound["cost"], bound.get("episode_costs"), bound.get("guides"), table)
+
+
+def _mean(results: Sequence[Result], name: str) -> Any:
+    return np.mean([result[name] for result in results], axis=0)
+
+
+def _usual_cut(latencies: Sequence[Result]) -> Row:
+    if not latencies[0].get("cut_names"):
+        return {}
+    shares = _mean(latencies, "cut_shares")
+    name = latencies[0]["cut_names"][shares.argmax()]
+    return {"usual_cut": name, "usual_cut_share": float(shares.max())}
+
+
+def _latency(latencies: Sequence[Result]) -> Row:
+    """Results that an earlier version stored have no intervals and no marks."""
+    row: Row = {}
+    for name, column in _LATENCY_COLUMNS.items():
+        if all(own.get(name) is not None for own in latencies):
+            row[column] = float(_mean(latencies, name))
+    if all(own.get("p99_ci95") is not None for own in latencies):
+        between_seeds = half_width([own["p99_s"] for own in latencies])
+        row["latency_p99_ci95"] = float(np.hypot(_mean(latencies, "p99_ci95"), between_seeds))
+    if "dropped_share" not in row:
+        return row
+    if all(own.get("episode_drops") for own in latencies):
+        dropped, ended = np.moveaxis([own["episode_drops"] for own in latencies], -1, 0)
+        row["dropped_ci95"] = share_ci95(dropped, ended)
+    capped = ("p99_s" in own.get("capped", ()) or own["dropped_share"] > 0.01 for own in latencies)
+    row["latency_p99_capped"] = int(any(capped))
+    return row
+
+
+def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
+    costs = np.array([result["costs"] for result in results])
+    discounted = np.array([result["discounted_costs"] for result in results])
+    late = _mean(results, "late_costs") if "late_costs" in results[0] else None
+    bound = experiment.bound(run)
+    floor = floor_for(run, experiment)
+    gap, gap_ci95 = (None, None) if floor is None else gap_to(floor, costs)
+    row: Row = {
+        "mean_cost": float(costs.mean()),
+        "ci95": spread(costs),
+        "discounted_cost": float(discounted.mean()),
+        "discounted_ci95": spread(discounted),
+        "bound": None if floor is None else floor.mean,
+        "gap": gap,
+        "episodes": costs.shape[1],
+        "train_steps": round(_mean(results, "steps")),
+        "tuning_steps": round(_mean(results, "tuning_steps")),
+        "train_seconds": round(float(_mean(results, "seconds")), 3),
+    }
+    latencies = [result["latency"] or {} for result in results]
+    row |= _usual_cut(latencies)
+    if floor is not None and "episode_costs" in bound:
+        row["gap_ci95"] = gap_ci95
+        row["bound_ci95"] = floor.ci95
+    if latencies[0].get("tasks"):
+        row |= _latency(latencies)
+    return row | {
+        "caveat": ALSO.join(caveats(run.config, bound, costs.mean(axis=0), late)),
+        "knows": results[0].get("knows", ""),
+        "made_by": experiment.made_by,
+    }
+
+
+def by_run(runs: Sequence[Run], results: Results) -> list[Row]:
+    return [
+        run.labels | {"agent": run.agent, "seed": run.seed} | _figures(run, [result], results)
+        for run, result in results.of(runs)
+    ]
+
+
+def grouped(runs: Sequence[Run], results: Results) -> list[tuple[Run, list[Result]]]:
+    """The results of runs that differ only in their seed, with the first such run."""
+    groups: dict[tuple[Any, ...], tuple[Run, list[Result]]] = {}
+    for run, result in results.of(runs):
+        _, group = groups.setdefault((*run.labels.values(), run.agent), (run, []))
+        group.append(result)
+    return list(groups.values())
+
+
+def by_agent(runs: Sequence[Run], results: Results) -> list[Row]:
+    return [
+        run.labels | {"agent": run.agent, "seeds": len(group)} | _figures(run, group, results)
+        for run, group in grouped(runs, results)
+    ]
+
+
+def ranked(rows: Sequence[Row], labels: Sequence[str]) -> list[Row]:
+    """Cheapest first within each setting of the labels."""
+
+    def setting(row: Row) -> tuple[Any, ...]:
+        return tuple(row[name] for name in labels)
+
+    order = list(dict.fromkeys(map(setting, rows)))
+    return sorted(rows, key=lambda row: (order.index(setting(row)), row["mean_cost"]))
