@@ -1,98 +1,45 @@
-"""The physics: one compiled step over a batch of N environments of K devices each.
+"""The physics of one step: computing, the radio, the queues and the costs. docs/model.md has it.
 
-Work is counted in tasks. Device k of environment e is column ``e * K + k`` of `devices`. The step
-takes small tiles of environments, which stay in the cache, through plain loops over columns, which
-become SIMD code. An environment's numbers never depend on its neighbours.
-
-    model    (rows,)          constants that all devices share
-    hardware (K, rows)        constants of each device
-    spread   (rows, T*K)      the same, repeated for a tile of T environments
-    devices  (rows, >= N*K)   each device's state, and what it did in the last block
-    servers  (N,)             each server's queue
-    arrivals (n, >= N*K)      the tasks that arrive in each slot of the current block
-    clocks   (N, 2)           each environment's block number and its episode's random key
-    gains_ahead (N, C, K), arrivals_ahead (N, C, K*n)   a source's next C blocks; C is 0 without one
+Each function works on one tile of environments. Entry i of `hardware`, `devices` and `effort` is
+the tile's device i. The loops are kept apart and free of branches, so that each becomes SIMD code.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mec_gym.core.config import MAX_DEVICES, USUAL_SLOTS, block_seconds
-from mec_gym.core.feed import PADDING
-from mec_gym.core.simulator import all_finite
-from mec_gym.queues.config import MecConfig, rates_per_cpu, server_max_hz
-from mec_gym.util.hashing import GOLDEN, mix, uniform
-from mec_gym.util.jit import bare, jit
-from mec_gym.util.simd import copy_run, expm1, log, prefetch
+from mec_gym.queues.arrays import Devices, Hardware, Shared, Tile, Totals, unsigned
+from mec_gym.util.jit import bare
+from mec_gym.util.simd import expm1
 
 SNAP = 1e-5  # tasks: this close to a whole number counts as that number
 POWER_SLACK = 1 + 1e-4
 POWER_RANGE = 1e6  # the power action spans 60 dB
 MAX_NATS = 400 * math.log(2)  # 400 bit/s/Hz; a higher rate is charged as this, to stay finite
-DB_PER_UNIT = 50.0  # of the channel observation
-CHANNEL_BOUND = 4.0  # of the channel observation: 200 dB
-TILE = 256  # devices
-
-# Entries of `model`.
-(PRINTED, TAU, CYCLES, COUNT, RATES) = range(5)  # RATES: the action's entries for one CPU
-(SERVER_TASKS, SERVER_JOULES, SERVER_QUEUE_WEIGHT, SERVER_ENERGY_WEIGHT, SNR_GAP) = range(5, 10)
-# Columns of `hardware`. MAX_TASKS and MAX_JOULES are for a block at full speed.
-(MAX_TASKS, MAX_JOULES, NATS_PER_TASK, MAX_POWER, MEAN_GAIN, ARRIVAL_CUTOFF) = range(6)
-(QUEUE_WEIGHT, ENERGY_WEIGHT) = range(6, 8)
-# Rows of `devices`: the state, then the last block.
-(QUEUE, GAIN, ARRIVING, BEFORE, LEFT, SENT, CPU_JOULES, RADIO_JOULES, COST) = range(9)
-DEVICE_ROWS = 9
-# Entries of a device's observation; its n arrival flags start at OBS_ARRIVALS.
-(OBS_QUEUE, OBS_HEAD, OBS_CHANNEL, OBS_ARRIVALS) = range(4)
-# Rows of the step's `totals`: the reward, then these.
-INFO_KEYS = (
-    "cost",
-    "device_queue_cycles",
-    "device_cpu_joules",
-    "radio_joules",
-    "offloaded_cycles",
-    "server_queue_cycles",
-    "server_joules",
-    "server_cost",
-)
-
-_DEVICE_STRIDE = np.uint64(MAX_DEVICES + 3)
-_index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
 
 
-def constants(config: MecConfig) -> tuple[np.ndarray, np.ndarray]:
-    """The `model` and `hardware` arrays of a configuration."""
-    seconds = block_seconds(config)
-    device_hz, server_hz = config.per_device("device_max_hz"), server_max_hz(config)
-    model = np.empty(10)
-    model[PRINTED] = config.dynamics == "printed"
-    model[TAU] = config.slot_seconds
-    model[CYCLES] = config.task_cycles
-    model[SERVER_TASKS] = server_hz * seconds / config.task_cycles
-    model[SERVER_JOULES] = config.server_capacitance * seconds * server_hz**3
-    model[SERVER_QUEUE_WEIGHT] = config.server_queue_weight
-    model[SERVER_ENERGY_WEIGHT] = config.server_energy_weight
-    model[SNR_GAP] = config.snr_gap
-    model[COUNT] = config.num_devices
-    model[RATES] = rates_per_cpu(config)
-    hardware = np.empty((config.num_devices, 8))
-    hardware[:, QUEUE_WEIGHT] = config.per_device("device_queue_weight")
-    hardware[:, ENERGY_WEIGHT] = config.per_device("device_energy_weight")
-    hardware[:, MAX_TASKS] = device_hz * seconds / config.task_cycles
-    hardware[:, MAX_JOULES] = config.per_device("device_capacitance") * seconds * device_hz**3
-    symbols = config.slot_seconds * config.per_device("bandwidth_hz")
-    hardware[:, NATS_PER_TASK] = math.log(2) * config.task_bits / symbols
-    hardware[:, MAX_POWER] = config.per_device("max_power_w")
-    hardware[:, MEAN_GAIN] = config.mean_gain()
-    hardware[:, ARRIVAL_CUTOFF] = np.round(config.per_device("arrival_prob") * 2.0**32)
-    return model, hardware
+class Effort(NamedTuple):
+    """What each device does, while its step is worked out."""
+
+    work: np.ndarray  # its CPU's, as a share of that at full speed
+    energy: np.ndarray  # likewise
+    power: np.ndarray  # its power action, from 0 to 1
+    head: np.ndarray  # the share of a task that it offers to its radio
+    snr_needed: np.ndarray  # to send that, before the SNR gap
+    budget: np.ndarray  # watts
 
 
-def spread_over(hardware: np.ndarray, num_envs: int) -> np.ndarray:
-    """The array `spread`."""
-    return np.ascontiguousarray(np.tile(hardware.T, min(max(TILE // len(hardware), 1), num_envs)))
+@bare
+def share(action: float) -> float:
+    """An entry of an action, from 0 to 1."""
+    return 0.5 * (min(max(np.float64(action), -1.0), 1.0) + 1.0)
+
+
+@bare
+def snapped(queue: float) -> float:
+    whole = np.rint(queue)
+    return whole if abs(queue - whole) <= SNAP else queue
 
 
 @bare
@@ -102,354 +49,126 @@ def head_share(queue: float) -> float:
 
 
 @bare
-def share(action: float) -> float:
-    return 0.5 * (min(max(np.float64(action), -1.0), 1.0) + 1.0)
-
-
-@bare
-def _cpu(actions: np.ndarray, env: int, first: int, count: int) -> tuple[float, float]:
-    """A CPU's work and energy in the block, as shares of those at full speed."""
-    work = share(actions[_index(env), _index(first)])
+def _cpu(action: np.ndarray, first: int, rates: int) -> tuple[float, float]:
+    """A CPU's work and energy, as shares of those at full speed. Its entries start at `first`."""
+    work = share(action[unsigned(first)])
     energy = work * work * work
-    if count == 1:
+    if rates == 1:
         return work, energy
-    for slot in range(1, count):
-        rate = share(actions[_index(env), _index(first + slot)])
+    for slot in range(1, rates):
+        rate = share(action[unsigned(first + slot)])
         work += rate
         energy += rate * rate * rate
-    return work / count, energy / count
+    return work / rates, energy / rates
 
 
 @bare
-def _read_actions(
-    low: int, high: int, model: np.ndarray, actions: np.ndarray, scratch: np.ndarray
-) -> None:
-    """Each device's work, energy and power, as shares of their limits, into `scratch`'s rows."""
-    count, rates = int(model[COUNT]), int(model[RATES])
+def read_actions(tile: Tile, rates: int, actions: np.ndarray, effort: Effort) -> None:
+    """Set each device's work, energy and power."""
     if rates > 1:
-        for env in range(low, high):
-            for k in range(count):
-                i = _index((env - low) * count + k)
-                scratch[0, i], scratch[1, i] = _cpu(actions, env, k * (rates + 1), rates)
-                scratch[2, i] = share(actions[_index(env), _index(k * (rates + 1) + rates)])
+        for env in range(tile.low, tile.high):
+            action = actions[unsigned(env)]
+            for k in range(tile.num_devices):
+                i = unsigned((env - tile.low) * tile.num_devices + k)
+                first = k * (rates + 1)
+                effort.work[i], effort.energy[i] = _cpu(action, first, rates)
+                effort.power[i] = share(action[unsigned(first + rates)])
         return
-    for env in range(low, high):
-        for k in range(count):
-            e, i = _index(env), _index((env - low) * count + k)
-            scratch[0, i], scratch[2, i] = actions[e, _index(2 * k)], actions[e, _index(2 * k + 1)]
-    for i in range((high - low) * count):
-        work = share(scratch[0, i])
-        scratch[0, i], scratch[1, i], scratch[2, i] = work, work * work * work, share(scratch[2, i])
+    # The same for one rate a step. Copying first lets the arithmetic become SIMD code.
+    for env in range(tile.low, tile.high):
+        for k in range(tile.num_devices):
+            i = unsigned((env - tile.low) * tile.num_devices + k)
+            effort.work[i] = actions[unsigned(env), unsigned(2 * k)]
+            effort.power[i] = actions[unsigned(env), unsigned(2 * k + 1)]
+    for i in range(tile.size):
+        work = share(effort.work[i])
+        effort.work[i] = work
+        effort.energy[i] = work * work * work
+        effort.power[i] = share(effort.power[i])
 
 
 @bare
-def _run_devices(
-    first: int,
-    size: int,
-    model: np.ndarray,
-    spread: np.ndarray,
-    devices: np.ndarray,
-    scratch: np.ndarray,
+def run_devices(
+    tile: Tile, shared: Shared, hardware: Hardware, effort: Effort, devices: Devices
 ) -> None:
-    """Computing, the radio, the new queues and the costs of `size` columns from `first` on."""
-    printed, gap, tau = model[PRINTED] > 0, model[SNR_GAP], model[TAU]
-    for i in range(size):
-        j = _index(first + i)
-        left = max(devices[QUEUE, j] - scratch[0, i] * spread[MAX_TASKS, i], 0.0)
-        left = np.rint(left) if abs(left - np.rint(left)) <= SNAP else left
-        devices[LEFT, j], scratch[0, i] = (
-            left,
-            left - np.floor(left) if printed else head_share(left),
-        )
-    for i in range(size):
-        scratch[3, i] = expm1(min(scratch[0, i] * spread[NATS_PER_TASK, i], MAX_NATS))
-    for i in range(size):
-        budget = expm1(scratch[2, i] * math.log(POWER_RANGE))
-        scratch[2, i] = spread[MAX_POWER, i] * budget * (1 / (POWER_RANGE - 1))
-    for i in range(size):
-        j = _index(first + i)
-        need = gap * scratch[3, i] / devices[GAIN, j]
-        sends = np.float64(printed | (need <= scratch[2, i] * POWER_SLACK))
-        devices[SENT, j], devices[RADIO_JOULES, j] = sends * scratch[0, i], sends * tau * need
-    for i in range(size):
-        j = _index(first + i)
-        queue, cpu = devices[QUEUE, j], scratch[1, i] * spread[MAX_JOULES, i]
-        joules, devices[CPU_JOULES, j] = cpu + devices[RADIO_JOULES, j], cpu
-        devices[COST, j] = spread[QUEUE_WEIGHT, i] * queue + spread[ENERGY_WEIGHT, i] * joules
-    kept = 0.0 if printed else 1.0
-    for i in range(size):
-        j = _index(first + i)
-        devices[BEFORE, j] = devices[QUEUE, j]
-        devices[QUEUE, j] = devices[LEFT, j] - kept * devices[SENT, j] + devices[ARRIVING, j]
+    printed = shared.printed
+    snr_gap = shared.snr_gap
+    slot_seconds = shared.slot_seconds
+
+    # Compute. What remains of the first task is offered to the radio.
+    for i in range(tile.size):
+        left = snapped(max(devices.queue[i] - effort.work[i] * hardware.max_tasks[i], 0.0))
+        devices.left[i] = left
+        effort.head[i] = left - np.floor(left) if printed else head_share(left)
+
+    # Send it, if the power that this takes is within the budget.
+    for i in range(tile.size):
+        effort.snr_needed[i] = expm1(min(effort.head[i] * hardware.nats_per_task[i], MAX_NATS))
+    for i in range(tile.size):
+        level = expm1(effort.power[i] * math.log(POWER_RANGE))
+        effort.budget[i] = hardware.max_power[i] * level * (1 / (POWER_RANGE - 1))
+    for i in range(tile.size):
+        watts = snr_gap * effort.snr_needed[i] / devices.gain[i]
+        sends = np.float64(printed | (watts <= effort.budget[i] * POWER_SLACK))
+        devices.sent[i] = sends * effort.head[i]
+        devices.radio_joules[i] = sends * slot_seconds * watts
+
+    # Pay for the queue and the energy.
+    for i in range(tile.size):
+        cpu_joules = effort.energy[i] * hardware.max_joules[i]
+        queue_cost = hardware.queue_weight[i] * devices.queue[i]
+        energy_cost = hardware.energy_weight[i] * (cpu_joules + devices.radio_joules[i])
+        devices.cpu_joules[i] = cpu_joules
+        devices.cost[i] = queue_cost + energy_cost
+
+    # Form the next queue. As printed, what is sent also stays.
+    leaves = 0.0 if printed else 1.0
+    for i in range(tile.size):
+        devices.before[i] = devices.queue[i]
+        devices.queue[i] = devices.left[i] - leaves * devices.sent[i] + devices.arriving[i]
 
 
 @bare
-def _run_servers(
-    low: int,
-    high: int,
-    model: np.ndarray,
-    devices: np.ndarray,
-    servers: np.ndarray,
+def run_servers(
+    tile: Tile,
+    shared: Shared,
     actions: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """The servers' new queues, and the block's totals."""
-    count, rates, cycles = int(model[COUNT]), int(model[RATES]), model[CYCLES]
-    most, joules_at_most = model[SERVER_TASKS], model[SERVER_JOULES]
-    queue_weight, energy_weight = model[SERVER_QUEUE_WEIGHT], model[SERVER_ENERGY_WEIGHT]
-    for env in range(low, high):
-        cost = queued = cpu_joules = radio_joules = load = 0.0
-        j, end = _index(env * count), _index((env + 1) * count)
-        while j < end:  # Not a range: the compiler's preparations for a long one would cost more.
-            cost += devices[COST, j]
-            queued += devices[BEFORE, j]
-            cpu_joules += devices[CPU_JOULES, j]
-            radio_joules += devices[RADIO_JOULES, j]
-            load += devices[SENT, j]
-            j += _index(1)
-        e = _index(env)
-        work, energy = _cpu(actions, env, count * (rates + 1), rates)
-        backlog, joules = servers[e], energy * joules_at_most
-        server_cost = queue_weight * backlog + energy_weight * joules
-        servers[e] = max(backlog - work * most, 0.0) + load
-        totals[0, e] = -(cost + server_cost)
-        totals[1, e] = cost + server_cost
-        totals[2, e] = queued * cycles
-        totals[3, e] = cpu_joules
-        totals[4, e] = radio_joules
-        totals[5, e] = load * cycles
-        totals[6, e] = backlog * cycles
-        totals[7, e] = joules
-        totals[8, e] = server_cost
-
-
-@bare
-def _row_start(ahead: np.ndarray, env: int, block: int) -> int:
-    """The flat place of an environment's row for a block."""
-    _, depth, width = ahead.shape
-    return (env * depth + np.int64(_index(block) % _index(depth - PADDING))) * width
-
-
-@bare
-def _announce(low: int, high: int, clocks: np.ndarray, ahead: np.ndarray) -> None:
-    _, depth, width = ahead.shape
-    for env in range(low, high if depth else low):
-        prefetch(ahead, _row_start(ahead, env, clocks[_index(env), 0] + 1) + width - 1)
-
-
-@bare
-def _take(
-    low: int, high: int, clocks: np.ndarray, ahead: np.ndarray, target: np.ndarray, place: int
-) -> None:
-    """Copy each environment's current row of `ahead`, end to end, to a flat place in `target`."""
-    width = ahead.shape[2]
-    for env in range(low, high):
-        start = _row_start(ahead, env, clocks[_index(env), 0])
-        copy_run(ahead, start, target, place + (env - low) * width, width)
-
-
-@bare
-def _by_slot(first: int, size: int, slots: int, staged: np.ndarray, arrivals: np.ndarray) -> None:
-    """From the devices' arrivals, end to end, to a row for each slot."""
-    for slot in range(slots):
-        for i in range(size):
-            arrivals[slot, _index(first + i)] = staged[_index(i * slots + slot)]
-
-
-@bare
-def _draw(
-    low: int,
-    high: int,
-    count: int,
-    spread: np.ndarray,
-    devices: np.ndarray,
-    arrivals: np.ndarray,
-    clocks: np.ndarray,
-    gains_ahead: np.ndarray,
-    arrivals_ahead: np.ndarray,
-    streams: np.ndarray,
-    staged: np.ndarray,
-) -> None:
-    """Set the current block's gains and arrivals: a function of key, block and device alone."""
-    slots, first, size = len(arrivals), low * count, (high - low) * count
-    for env in range(low, high):
-        block, key = np.uint64(clocks[_index(env), 0]), np.uint64(clocks[_index(env), 1])
-        for k in range(count):
-            streams[_index((env - low) * count + k)] = key + GOLDEN * (
-                block * _DEVICE_STRIDE + _index(k)
-            )
-    for i in range(size):
-        streams[i] = mix(streams[i])
-
-    if gains_ahead.shape[1]:
-        _take(low, high, clocks, gains_ahead, devices, GAIN * devices.shape[1] + first)
-    else:
-        for i in range(size):
-            devices[GAIN, _index(first + i)] = -log(uniform(streams[i])) * spread[MEAN_GAIN, i]
-
-    if arrivals_ahead.shape[1]:
-        _take(low, high, clocks, arrivals_ahead, staged, 0)
-        if slots == USUAL_SLOTS:  # With a constant, this becomes SIMD code.
-            _by_slot(first, size, USUAL_SLOTS, staged, arrivals)
-        else:
-            _by_slot(first, size, slots, staged, arrivals)
-        return
-    for slot in range(0, slots, 2):  # 32 random bits for each
-        leap = GOLDEN * np.uint64(slot // 2 + 1)
-        for i in range(size):
-            bits, j, cutoff = mix(streams[i] + leap), _index(first + i), spread[ARRIVAL_CUTOFF, i]
-            arrivals[slot, j] = np.int64(bits >> np.uint64(32)) < cutoff
-            if slot + 1 < slots:
-                arrivals[slot + 1, j] = np.int64(bits & np.uint64(2**32 - 1)) < cutoff
-
-
-@bare
-def _interleave(
-    first: int, size: int, slots: int, scratch: np.ndarray, arrivals: np.ndarray, rows: np.ndarray
-) -> None:
-    """From a row for each entry to the devices' observations, end to end."""
-    for i in range(size):
-        at = _index(i * (OBS_ARRIVALS + slots))
-        for entry in range(OBS_ARRIVALS):
-            rows[at + _index(entry)] = scratch[entry, i]
-        for slot in range(slots):
-            rows[at + _index(OBS_ARRIVALS + slot)] = np.int32(arrivals[slot, _index(first + i)])
-
-
-@bare
-def _observe(
-    low: int,
-    high: int,
-    count: int,
-    spread: np.ndarray,
-    devices: np.ndarray,
+    devices: Devices,
     servers: np.ndarray,
-    arrivals: np.ndarray,
-    observations: np.ndarray,
-    scratch: np.ndarray,
-    rows: np.ndarray,
+    totals: Totals,
 ) -> None:
-    """Write the central observations, and count the arrivals that the next step will add."""
-    slots, first, size = len(arrivals), low * count, (high - low) * count
-    for i in range(size):
-        j = _index(first + i)
-        queue = devices[QUEUE, j]
-        scratch[OBS_QUEUE, i], scratch[OBS_HEAD, i] = (
-            (queue - slots) / (queue + slots),
-            head_share(queue),
-        )
-        devices[ARRIVING, j] = 0.0
-    for i in range(size):
-        channel = log(devices[GAIN, _index(first + i)] * spread[MAX_POWER, i])
-        channel *= 10 / math.log(10) / DB_PER_UNIT
-        scratch[OBS_CHANNEL, i] = min(max(channel, -CHANNEL_BOUND), CHANNEL_BOUND)
-    for slot in range(slots):
-        for i in range(size):
-            devices[ARRIVING, _index(first + i)] += np.int32(arrivals[slot, _index(first + i)])
-    if slots == USUAL_SLOTS:  # With a constant, this too becomes SIMD code.
-        _interleave(first, size, USUAL_SLOTS, scratch, arrivals, rows)
-    else:
-        _interleave(first, size, slots, scratch, arrivals, rows)
-    width = count * (OBS_ARRIVALS + slots)
-    for env in range(low, high):
-        e = _index(env)
-        copy_run(rows, (env - low) * width, observations, env * (width + 1), width)
-        observations[e, _index(width)] = (servers[e] - count) / (servers[e] + count)
+    """The servers' new queues, and the step's totals."""
+    rates = shared.rates
+    cycles = shared.task_cycles
+    max_tasks = shared.server_max_tasks
+    max_joules = shared.server_max_joules
+    queue_weight = shared.server_queue_weight
+    energy_weight = shared.server_energy_weight
 
+    i = unsigned(0)
+    for env in range(unsigned(tile.low), unsigned(tile.high)):
+        device_cost = queued = cpu_joules = radio_joules = load = 0.0
+        end = i + unsigned(tile.num_devices)
+        while i < end:  # Not a range: the compiler's preparations for a long one would cost more.
+            device_cost += devices.cost[i]
+            queued += devices.before[i]
+            cpu_joules += devices.cpu_joules[i]
+            radio_joules += devices.radio_joules[i]
+            load += devices.sent[i]
+            i += unsigned(1)
 
-@jit
-def observe(
-    model: np.ndarray,
-    spread: np.ndarray,
-    devices: np.ndarray,
-    servers: np.ndarray,
-    arrivals: np.ndarray,
-    observations: np.ndarray,
-) -> None:
-    count, scratch = int(model[COUNT]), np.empty((OBS_ARRIVALS, spread.shape[1]))
-    rows = np.empty(spread.shape[1] * (OBS_ARRIVALS + len(arrivals)), np.float32)
-    for low in range(0, len(servers), spread.shape[1] // count):
-        high = min(low + spread.shape[1] // count, len(servers))
-        _observe(low, high, count, spread, devices, servers, arrivals, observations, scratch, rows)
+        work, energy = _cpu(actions[env], tile.num_devices * (rates + 1), rates)
+        backlog = servers[env]
+        server_joules = energy * max_joules
+        server_cost = queue_weight * backlog + energy_weight * server_joules
+        servers[env] = max(backlog - work * max_tasks, 0.0) + load
 
-
-@jit
-def step(
-    start: int,
-    stop: int,
-    model: np.ndarray,
-    spread: np.ndarray,
-    devices: np.ndarray,
-    servers: np.ndarray,
-    arrivals: np.ndarray,
-    clocks: np.ndarray,
-    gains_ahead: np.ndarray,
-    arrivals_ahead: np.ndarray,
-    actions: np.ndarray,
-    observations: np.ndarray,
-    totals: np.ndarray,
-) -> bool:
-    """Advance environments `start` to `stop` by a block; False, and no change, on a bad action."""
-    if not all_finite(actions[start:stop]):
-        return False
-    count, scratch = int(model[COUNT]), np.empty((5, spread.shape[1] + 8))
-    tile, streams = spread.shape[1] // count, scratch[4].view(np.uint64)
-    rows = np.empty(spread.shape[1] * (OBS_ARRIVALS + len(arrivals)), np.float32)
-    staged = rows.view(np.uint8)
-    for low in range(start, stop, tile):
-        high = min(low + tile, stop)
-        _announce(low, high, clocks, gains_ahead)
-        _announce(low, high, clocks, arrivals_ahead)
-        _read_actions(low, high, model, actions, scratch)
-        _run_devices(low * count, (high - low) * count, model, spread, devices, scratch)
-        _run_servers(low, high, model, devices, servers, actions, totals)
-        for env in range(low, high):
-            clocks[_index(env), 0] += 1
-        _draw(
-            low,
-            high,
-            count,
-            spread,
-            devices,
-            arrivals,
-            clocks,
-            gains_ahead,
-            arrivals_ahead,
-            streams,
-            staged,
-        )
-        _observe(low, high, count, spread, devices, servers, arrivals, observations, scratch, rows)
-    return True
-
-
-@jit
-def restart(
-    envs: np.ndarray,
-    model: np.ndarray,
-    spread: np.ndarray,
-    devices: np.ndarray,
-    servers: np.ndarray,
-    arrivals: np.ndarray,
-    clocks: np.ndarray,
-    gains_ahead: np.ndarray,
-    arrivals_ahead: np.ndarray,
-) -> None:
-    """Empty the given environments and draw their first block."""
-    count = int(model[COUNT])
-    streams, staged = np.empty(count, np.uint64), np.empty(count * len(arrivals), np.uint8)
-    for env in envs:
-        devices[:, env * count : (env + 1) * count] = 0.0
-        servers[env] = 0.0
-        _draw(
-            env,
-            env + 1,
-            count,
-            spread,
-            devices,
-            arrivals,
-            clocks,
-            gains_ahead,
-            arrivals_ahead,
-            streams,
-            staged,
-        )
+        totals.reward[env] = -(device_cost + server_cost)
+        totals.cost[env] = device_cost + server_cost
+        totals.device_queue_cycles[env] = queued * cycles
+        totals.device_cpu_joules[env] = cpu_joules
+        totals.radio_joules[env] = radio_joules
+        totals.offloaded_cycles[env] = load * cycles
+        totals.server_queue_cycles[env] = backlog * cycles
+        totals.server_joules[env] = server_joules
+        totals.server_cost[env] = server_cost

@@ -26,9 +26,9 @@ _SNR_COLOURS = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253,
 
 @dataclass(frozen=True)
 class Frame:
-    """The last block's channels, transfers and cost, and the queues after it, in tasks."""
+    """The last step's channels, transfers and cost, and the queues after it, in tasks."""
 
-    block: int
+    step: int
     radius_m: float
     places: np.ndarray  # (K, 2), in radii
     snr_db: np.ndarray  # at full power
@@ -42,12 +42,22 @@ def _snr_colour(snr_db: float) -> tuple[int, ...]:
     return tuple(round(np.interp(snr_db, _SNR_STOPS, part)) for part in np.transpose(_SNR_COLOURS))
 
 
+def _mark_sizes(devices: int) -> tuple[float, float]:
+    """The radius of a device's dot, and the width of the line of a whole task."""
+    if devices <= 12:
+        return 12, 7.0
+    if devices <= 100:
+        return 8.5, 3.5
+    return 2.5, 1.0
+
+
 def _cell(pen: Pen, frame: Frame) -> None:
-    x, y, radius = 205, 212, 172
+    x, y = 205, 212  # the centre
+    radius = 172
     count = len(frame.places)
     pen.disc(x, y, radius, CELL, FAINT)
     places = frame.places[:MOST_DOTS] * (radius - 6, 6 - radius) + (x, y)
-    dot, thickest = (12, 7.0) if count <= 12 else (8.5, 3.5) if count <= 100 else (2.5, 1.0)
+    dot, thickest = _mark_sizes(count)
     for place, sent in zip(places, frame.sent, strict=False):
         if sent > 0:
             pen.line([place, (x, y)], ORANGE, sent * thickest)
@@ -58,12 +68,12 @@ def _cell(pen: Pen, frame: Frame) -> None:
             pen.text(left, top, str(k), "mm", 13 if count <= 12 else 10, ink)
     pen.box(x - 7, y - 7, x + 7, y + 7, DARK)
     shown = f", {MOST_DOTS:,} shown" if count > MOST_DOTS else ""
-    title = f"Block {frame.block}: {count:,} devices{shown}, cell radius {frame.radius_m:g} m"
+    title = f"Step {frame.step}: {count:,} devices{shown}, cell radius {frame.radius_m:g} m"
     pen.text(20, 18, title, size=14)
 
     pen.text(20, 402, "SNR at full power (dB)", size=11)
-    for step in range(120):
-        pen.box(22 + step, 411, 23 + step, 420, _snr_colour(step / 1.5))
+    for pixel in range(120):
+        pen.box(22 + pixel, 411, 23 + pixel, 420, _snr_colour(pixel / 1.5))
     for snr in _SNR_STOPS[::2]:
         pen.text(22 + 1.5 * snr, 431, str(snr), "mm", 10)
     pen.line([(190, 412), (215, 412)], ORANGE, 4)

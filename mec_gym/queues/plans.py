@@ -5,29 +5,43 @@ of what its channel carries. The server's is the share of its queue to serve.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mec_gym.queues import physics
+from mec_gym.core.config import block_seconds
+from mec_gym.queues.arrays import Devices, Hardware, Shared, Tile, tile_of, unsigned
 from mec_gym.queues.config import MecConfig
-from mec_gym.util.jit import bare, inline, jit
+from mec_gym.queues.physics import share
+from mec_gym.queues.rows import PADDING, named_rows
+from mec_gym.util.jit import bare, jit
 from mec_gym.util.simd import log
 
 FORMS = ("rates", "plan", "discrete")
 RATES, PLAN, DISCRETE = range(3)
-_index: Any = np.uint64  # as in `physics`
-SEND_LEVELS, SERVER_LEVELS = 3, 5
+SEND_LEVELS = 3
+SERVER_LEVELS = 5
 _MOST_COUNT_LEVELS = 9
 _EDGE = 1e-4  # Any nearer to nothing or to a whole task, the physics' snap would decide instead.
 
 
+class _Plans(NamedTuple):
+    """Each device's plan, and the action that it comes to."""
+
+    count: np.ndarray  # of tasks to be rid of, as a share of the highest plan's
+    send: np.ndarray  # as a share of what the channel carries
+    send_tasks: np.ndarray  # the same, in tasks
+    cpu_action: np.ndarray
+    power_action: np.ndarray
+
+
+_SCRATCH_ROWS = len(_Plans._fields)
+
+
 def most_tasks(config: MecConfig) -> float:
     """The count of the highest plan: what the fastest device can compute, and one more to send."""
-    block = config.slots_per_block * config.slot_seconds
-    return float(
-        math.ceil(config.per_device("device_max_hz").max() * block / config.task_cycles - 1e-9) + 1
-    )
+    fastest_hz = config.per_device("device_max_hz").max()
+    return float(math.ceil(fastest_hz * block_seconds(config) / config.task_cycles - 1e-9) + 1)
 
 
 def count_levels(config: MecConfig) -> int:
@@ -45,50 +59,100 @@ def form_constants(config: MecConfig, form: str) -> tuple[int, float, int]:
 
 
 @bare
-def _device(queue: float, count: float, send: float, max_tasks: float) -> tuple[float, bool]:
-    """The tasks to compute, and whether to send. `send` is in tasks."""
-    send = (send >= _EDGE) * max(min(send, 1 - _EDGE), np.floor(send))
+def _follow(queue: float, count: float, send: float, max_tasks: float) -> tuple[float, bool]:
+    """The tasks that a device computes under a plan, and whether it sends. `send` is in tasks."""
+    if send < _EDGE:
+        send = 0.0
+    elif send < 1:
+        send = min(send, 1 - _EDGE)
     # It ends on a whole task: as low as the plan asks and the CPU allows.
-    end = max(max(np.ceil(queue) - count, np.ceil(queue - send - max_tasks - 1e-9)), 0.0)
+    asked = np.ceil(queue) - count
+    reachable = np.ceil(queue - send - max_tasks - 1e-9)
+    end = max(max(asked, reachable), 0.0)
+    finishes = end < queue
     # If not one task can be finished, any count but 0 means working flat out.
-    work = max(queue - end - send, 0.0) if end < queue else queue * (count > 0)
-    return min(work, max_tasks), (end < queue) & (send > 0)
+    flat_out = queue if count > 0 else 0.0
+    work = max(queue - end - send, 0.0) if finishes else flat_out
+    return min(work, max_tasks), finishes & (send > 0)
 
 
 @bare
-def _read_plans(
-    low: int,
-    high: int,
-    count: int,
-    form: int,
-    levels: int,
-    actions: np.ndarray,
-    scratch: np.ndarray,
-) -> None:
-    """Each device's two shares, into the first rows of `scratch`."""
-    for env in range(low, high):
-        e, i, k = _index(env), _index((env - low) * count), _index(0)
-        while k < _index(count):
+def _read_plans(tile: Tile, form: int, levels: int, actions: np.ndarray, plans: _Plans) -> None:
+    """Set each device's `count` and `send`. Copying first lets the arithmetic become SIMD code."""
+    i = unsigned(0)
+    for env in range(unsigned(tile.low), unsigned(tile.high)):
+        k = unsigned(0)
+        while k < unsigned(tile.num_devices):  # Mostly too short to gain from a range's SIMD.
             if form == PLAN:
-                scratch[0, i + k], scratch[1, i + k] = (
-                    actions[e, k + k],
-                    actions[e, k + k + _index(1)],
-                )
+                plans.count[i] = actions[env, k + k]
+                plans.send[i] = actions[env, k + k + unsigned(1)]
             else:
-                scratch[0, i + k] = actions[e, k]
-            k += _index(1)
-    for i in range((high - low) * count):
+                plans.count[i] = actions[env, k]
+            k += unsigned(1)
+            i += unsigned(1)
+    for j in range(tile.size):
         if form == PLAN:
-            scratch[0, i], scratch[1, i] = (
-                physics.share(scratch[0, i]),
-                physics.share(scratch[1, i]),
-            )
+            plans.count[j] = share(plans.count[j])
+            plans.send[j] = share(plans.send[j])
         else:
-            tasks = np.floor((scratch[0, i] + 0.5) * (1 / SEND_LEVELS))
-            scratch[0, i], scratch[1, i] = (
-                tasks / (levels - 1),
-                (scratch[0, i] - SEND_LEVELS * tasks) / (SEND_LEVELS - 1),
-            )
+            index = plans.count[j]
+            count_level = np.floor((index + 0.5) * (1 / SEND_LEVELS))
+            plans.count[j] = count_level / (levels - 1)
+            plans.send[j] = (index - SEND_LEVELS * count_level) / (SEND_LEVELS - 1)
+
+
+@bare
+def _choose_actions(
+    tile: Tile, most: float, snr_gap: float, hardware: Hardware, devices: Devices, plans: _Plans
+) -> None:
+    """Set each device's `cpu_action` and `power_action`."""
+    for i in range(tile.size):
+        nats = log(1 + devices.gain[i] * hardware.max_power[i] * (1 / snr_gap))
+        carried = min(nats / hardware.nats_per_task[i], 1.0)
+        plans.send_tasks[i] = plans.send[i] * carried
+    for i in range(tile.size):
+        max_tasks = hardware.max_tasks[i]
+        count = np.rint(plans.count[i] * most)
+        work, sends = _follow(devices.queue[i], count, plans.send_tasks[i], max_tasks)
+        plans.cpu_action[i] = 2 * work / max_tasks - 1
+        plans.power_action[i] = 1.0 if sends else -1.0
+
+
+@bare
+def _write_actions(tile: Tile, rates: int, plans: _Plans, result: np.ndarray) -> None:
+    """Lay them out as central actions, in which a CPU has `rates` entries."""
+    i = unsigned(0)
+    for env in range(unsigned(tile.low), unsigned(tile.high)):
+        first = unsigned(0)
+        while first < unsigned(tile.num_devices * (rates + 1)):
+            result[env, first] = plans.cpu_action[i]
+            if rates > 1:
+                for slot in range(1, rates):
+                    result[env, first + unsigned(slot)] = plans.cpu_action[i]
+            result[env, first + unsigned(rates)] = plans.power_action[i]
+            first += unsigned(rates + 1)
+            i += unsigned(1)
+
+
+@bare
+def _serve(
+    form: int, shared: Shared, servers: np.ndarray, actions: np.ndarray, result: np.ndarray
+) -> None:
+    """Write the servers' rates. Without an entry in `actions`, a server serves all that it can."""
+    rates = shared.rates
+    max_tasks = shared.server_max_tasks
+    first = shared.num_devices * (rates + 1)
+    entries_per_device = rates + 1 if form == RATES else 2 if form == PLAN else 1
+    entry = shared.num_devices * entries_per_device
+    num_envs, entries = actions.shape
+    for slot in range(rates):
+        for env in range(num_envs):
+            part = 1.0
+            if entry < entries:
+                action = actions[env, unsigned(entry)]
+                part = share(action) if form == PLAN else action / (SERVER_LEVELS - 1)
+            speed = min(part * servers[env] / max_tasks, 1.0)
+            result[env, unsigned(first + slot)] = 2 * speed - 1
 
 
 @jit
@@ -96,70 +160,30 @@ def to_rates(
     form: int,
     most: float,
     levels: int,
-    model: np.ndarray,
-    spread: np.ndarray,
-    queues: np.ndarray,
-    gains: np.ndarray,
+    shared: np.ndarray,
+    hardware_rows: np.ndarray,
+    device_rows: np.ndarray,
     servers: np.ndarray,
     actions: np.ndarray,
-    rates: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    """Fill in `rates` (N, A) for good `actions` in a form.
-
-    `queues` and `gains` are flat, (N * K,). Without an entry for the server, it serves all it can.
-    """
-    count, slots, gap = int(model[physics.COUNT]), int(model[physics.RATES]), model[physics.SNR_GAP]
-    used = count * (slots + 1 if form == RATES else 2 if form == PLAN else 1)
-    tile, scratch = spread.shape[1] // count, np.empty((2, spread.shape[1] + 8))
-    if form == RATES:
-        rates[:, :used] = actions[:, :used]
-    for low in range(0, len(actions) * (form != RATES), tile):
-        high = min(low + tile, len(actions))
-        _read_plans(low, high, count, form, levels, actions, scratch)
-        for i in range((high - low) * count):
-            nats = log(
-                1 + gains[_index(low * count + i)] * spread[physics.MAX_POWER, i] * (1 / gap)
-            )
-            scratch[1, i] *= min(nats / spread[physics.NATS_PER_TASK, i], 1.0)
-        for i in range((high - low) * count):
-            limit, tasks = spread[physics.MAX_TASKS, i], np.rint(scratch[0, i] * most)
-            work, sends = _device(queues[_index(low * count + i)], tasks, scratch[1, i], limit)
-            scratch[0, i], scratch[1, i] = 2 * work / limit - 1, 2.0 * sends - 1
-        for env in range(low, high):
-            e, i, at = _index(env), _index((env - low) * count), _index(0)
-            while at < _index(count * (slots + 1)):
-                rates[e, at], rates[e, at + _index(slots)] = scratch[0, i], scratch[1, i]
-                if slots > 1:
-                    rates[e, at : at + _index(slots)] = scratch[0, i]
-                i, at = i + _index(1), at + _index(slots + 1)
-    for slot in range(slots):
-        for env in range(len(actions)):
-            part = 1.0
-            if actions.shape[1] > used:
-                entry = actions[env, _index(used)]
-                part = physics.share(entry) if form == PLAN else entry / (SERVER_LEVELS - 1)
-            served = min(part * servers[env] / model[physics.SERVER_TASKS], 1.0)
-            rates[env, _index(count * (slots + 1) + slot)] = 2 * served - 1
-
-
-@inline
-def _clearing_cost(model: np.ndarray, backlog: float) -> float:
-    """What the server pays to clear a backlog as fast as it can, if no more comes."""
-    most = model[physics.SERVER_TASKS]
-    full = np.floor(backlog / most)
-    waiting = (full + 1) * (backlog - most * full / 2)
-    joules = model[physics.SERVER_JOULES] * (full + (backlog / most - full) ** 3)
-    return (
-        model[physics.SERVER_QUEUE_WEIGHT] * waiting + model[physics.SERVER_ENERGY_WEIGHT] * joules
-    )
-
-
-@jit
-def server_charges(model: np.ndarray, servers: np.ndarray, sent: np.ndarray) -> np.ndarray:
-    """What each device's transfer (N, K) adds to the cost of clearing the server's new queue."""
-    charges = np.empty(sent.shape)
-    for env in range(len(sent)):
-        whole = _clearing_cost(model, servers[env])
-        for k in range(sent.shape[1]):
-            charges[env, k] = whole - _clearing_cost(model, max(servers[env] - sent[env, k], 0.0))
-    return charges
+    """Fill in `result` (N, A) for good `actions` in a form. It reads only queues and gains."""
+    constants = shared[0]
+    num_envs, entries = actions.shape
+    _serve(form, constants, servers, actions, result)
+    if form == RATES:  # These are the devices' rates already.
+        for env in range(num_envs):
+            for entry in range(entries):
+                result[env, entry] = actions[env, entry]
+        return
+    hardware = named_rows(Hardware, hardware_rows, 0)
+    _, width = hardware_rows.shape
+    scratch = np.empty((_SCRATCH_ROWS, width + PADDING))
+    envs_per_tile = width // constants.num_devices
+    for low in range(0, num_envs, envs_per_tile):
+        tile = tile_of(low, min(low + envs_per_tile, num_envs), constants.num_devices)
+        devices = named_rows(Devices, device_rows, tile.first)
+        plans = named_rows(_Plans, scratch, 0)
+        _read_plans(tile, form, levels, actions, plans)
+        _choose_actions(tile, most, constants.snr_gap, hardware, devices, plans)
+        _write_actions(tile, constants.rates, plans, result)

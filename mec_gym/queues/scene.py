@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mec_gym.queues import physics, picture
+from mec_gym.queues import picture
 from mec_gym.queues.config import MecConfig, layout
 from mec_gym.queues.simulator import QueueSimulator
 from mec_gym.render.text import TEXT_ROWS, bar, cost_summary, left_out
@@ -11,21 +11,23 @@ from mec_gym.render.text import TEXT_ROWS, bar, cost_summary, left_out
 class QueueScene:
     def __init__(self, config: MecConfig) -> None:
         self._places = layout(config)[0] / config.cell_radius_m
-        self._snr_db = np.zeros((2, config.num_devices))  # in the last block, and in the next
+        self._max_power = config.per_device("max_power_w")
+        self._last_snr_db = np.zeros(config.num_devices)
+        self._next_snr_db = np.zeros(config.num_devices)
 
     def record(self, simulator: QueueSimulator, env: int, fresh: bool) -> None:
-        snr = simulator.row(physics.GAIN)[env] * simulator.hardware[:, physics.MAX_POWER]
-        coming = 10 * np.log10(snr)
-        self._snr_db = np.stack([coming if fresh else self._snr_db[1], coming])
+        snr_db = 10 * np.log10(simulator.devices.gain[env] * self._max_power)
+        self._last_snr_db = snr_db if fresh else self._next_snr_db
+        self._next_snr_db = snr_db
 
     def _frame(self, simulator: QueueSimulator, env: int, costs: list[float]) -> picture.Frame:
         return picture.Frame(
-            block=int(simulator.blocks[env]),
+            step=int(simulator.blocks[env]),
             radius_m=simulator.config.cell_radius_m,
             places=self._places,
-            snr_db=self._snr_db[0],
-            sent=simulator.row(physics.SENT)[env],
-            queues=simulator.row(physics.QUEUE)[env],
+            snr_db=self._last_snr_db,
+            sent=simulator.devices.sent[env],
+            queues=simulator.devices.queue[env],
             server_queue=float(simulator.servers[env]),
             costs=costs,
         )
@@ -35,7 +37,7 @@ class QueueScene:
 
     def text(self, simulator: QueueSimulator, env: int, costs: list[float]) -> str:
         frame = self._frame(simulator, env, costs)
-        lines = [f"block {frame.block}: {cost_summary(costs)}", "agent    SNR dB   sent    queue"]
+        lines = [f"block {frame.step}: {cost_summary(costs)}", "agent    SNR dB   sent    queue"]
         rows = zip(range(TEXT_ROWS), frame.snr_db, frame.sent, frame.queues, strict=False)
         for k, snr, sent, queue in rows:
             lines.append(f"wd_{k:<5} {snr:6.1f} {sent:6.2f} {queue:8.2f} {bar(queue)}".rstrip())

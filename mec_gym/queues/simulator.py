@@ -1,4 +1,4 @@
-"""The arrays of a batch of the paper's model."""
+"""A batch of the paper's model: it owns the arrays, and calls the kernels."""
 
 from functools import cached_property
 from typing import Any
@@ -9,18 +9,23 @@ from mec_gym.core import feed
 from mec_gym.core.chunks import GAIN_LIMITS
 from mec_gym.core.simulator import Simulator, TaskLog
 from mec_gym.core.spaces import Spaces
-from mec_gym.queues import physics, plans
+from mec_gym.queues import kernels, plans
+from mec_gym.queues.arrays import Devices, Totals, shared_of, tiled_hardware
+from mec_gym.queues.charges import server_charges
 from mec_gym.queues.config import MecConfig
+from mec_gym.queues.observations import OBS_ARRIVALS
+from mec_gym.queues.physics import SNAP
+from mec_gym.queues.rows import PADDING
 from mec_gym.queues.spaces import MecState, describe
 from mec_gym.queues.tasks import Tracker
 from mec_gym.util import checks
 
 
 class QueueSimulator(Simulator):
-    """`physics` describes the arrays."""
+    """`arrays` describes what it holds."""
 
     config: MecConfig
-    info_keys = physics.INFO_KEYS
+    info_keys = Totals._fields[1:]
     joule_keys = ("device_cpu_joules", "radio_joules", "server_joules")
 
     def __init__(
@@ -28,12 +33,11 @@ class QueueSimulator(Simulator):
     ) -> None:
         super().__init__(config, spaces, num_envs, threads, track_tasks)
         self._columns = self.num_envs * config.num_devices
-        self.model, self.hardware = physics.constants(config)
-        # The padding keeps rows of a power-of-two length out of each other's cache sets.
-        self.devices = np.zeros((physics.DEVICE_ROWS, self._columns + 8))
+        self._shared = shared_of(config)
+        self._hardware_rows = tiled_hardware(config, self.num_envs)
+        self._device_rows = np.zeros((len(Devices._fields), self._columns + PADDING))
         self.servers = np.zeros(self.num_envs)
-        self._slots = np.zeros((config.slots_per_block, self._columns + 64), np.uint8)
-        self._spread = physics.spread_over(self.hardware, self.num_envs)
+        self._slot_rows = np.zeros((config.slots_per_block, self._columns + 8 * PADDING), np.uint8)
         self._tracker = Tracker(config, self.num_envs) if track_tasks else None
         self._form = plans.form_constants(config, spaces.actions)
         as_given = spaces.actions == "rates" and not spaces.devices_only
@@ -45,71 +49,97 @@ class QueueSimulator(Simulator):
         spaces = describe(config)
         # A batched Box keeps two bounds and two masks; two observations are alive at once.
         size = 30 * (spaces.observation_size + spaces.action.size) + 1500
-        size += config.num_devices * (8 * physics.DEVICE_ROWS + config.slots_per_block)
-        return (
-            size
-            + feed.bytes_per_env(config, cls._fed)
-            + track_tasks * Tracker.bytes_per_episode(config)
-        )
+        size += config.num_devices * (8 * len(Devices._fields) + config.slots_per_block)
+        size += feed.bytes_per_env(config, cls._fed)
+        if track_tasks:
+            size += Tracker.bytes_per_episode(config)
+        return size
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("devices", None)  # A copy of a view would be cut off from its array.
+        return state
 
     @cached_property
     def _arguments(self) -> Any:
-        state = (self.devices, self.servers, self._slots, self.clocks)
-        return self.model, self._spread, *state, self._gains.ahead, self._arrivals.ahead
+        """What `kernels.step` and `kernels.restart` both take."""
+        return (
+            self._shared,
+            self._hardware_rows,
+            self._device_rows,
+            self.servers,
+            self._slot_rows,
+            self.clocks,
+            self._gains.ahead,
+            self._arrivals.ahead,
+        )
+
+    @cached_property
+    def devices(self) -> Devices:
+        """Views of shape (N, K), which the next step overwrites."""
+        rows = self._device_rows[:, : self._columns]
+        return Devices(*(row.reshape(self.num_envs, -1) for row in rows))
 
     @property
     def arrivals(self) -> np.ndarray:
-        """The tasks that arrive in each slot of this block, as a view (N * K, n)."""
-        return self._slots[:, : self._columns].T
-
-    def row(self, row: int) -> np.ndarray:
-        """A row of `devices` as (N, K). It is a view, which the next step overwrites."""
-        return self.devices[row, : self._columns].reshape(self.num_envs, -1)
+        """The tasks that arrive in each slot of this step, as a view (N * K, n)."""
+        return self._slot_rows[:, : self._columns].T
 
     def _restart(self, envs: np.ndarray) -> None:
-        physics.restart(envs, *self._arguments)
+        kernels.restart(envs, *self._arguments)
 
     def _observe(self, observations: np.ndarray) -> None:
-        physics.observe(
-            self.model, self._spread, self.devices, self.servers, self._slots, observations
+        kernels.observe(
+            self._shared,
+            self._hardware_rows,
+            self._device_rows,
+            self.servers,
+            self._slot_rows,
+            observations,
         )
 
     def _step(self, actions: np.ndarray, observations: np.ndarray, totals: np.ndarray) -> bool:
         if self._in_one_call:
-            return physics.step(0, self.num_envs, *self._arguments, actions, observations, totals)  # type: ignore[call-arg]
+            return kernels.step(0, self.num_envs, *self._arguments, actions, observations, totals)  # type: ignore[call-arg]
         if not self._accepts(actions):
             return False
         if self._rates is not None:
-            state = self.devices[physics.QUEUE], self.devices[physics.GAIN], self.servers
-            plans.to_rates(*self._form, self.model, self._spread, *state, actions, self._rates)
+            plans.to_rates(
+                *self._form,
+                self._shared,
+                self._hardware_rows,
+                self._device_rows,
+                self.servers,
+                actions,
+                self._rates,
+            )
             actions = self._rates
         if self._tracker is not None:
             self._tracker.before_step(self.blocks, self.arrivals)
-        self._in_slices(physics.step, *self._arguments, actions, observations, totals)
+        self._in_slices(kernels.step, *self._arguments, actions, observations, totals)
         if self._tracker is not None:
-            queues = [self.row(row) for row in (physics.BEFORE, physics.LEFT, physics.SENT)]
-            self._tracker.after_step(self.blocks, queues, actions)
+            self._tracker.after_step(self.blocks, self.devices, actions)
         return True
 
     def device_rewards(self) -> np.ndarray:
-        return -self.row(physics.COST) - (self._charges() if self.spaces.devices_only else 0.0)
+        return -self.devices.cost - (self._charges() if self.spaces.devices_only else 0.0)
 
     def _charges(self) -> np.ndarray:
-        return plans.server_charges(self.model, self.servers, self.row(physics.SENT))
+        return server_charges(self._shared, self.servers, self.devices.sent)
 
     def agent_infos(self, totals: list[float]) -> tuple[list[float], list[dict[str, Any]]]:
         cycles = self.config.task_cycles
+        # Each column is one device's `Devices`. One conversion is much faster than one a name.
+        columns = self._device_rows[:, : self._columns].T.tolist()
         infos = [
             {
                 "cost": cost,
-                "device_queue_cycles": queue * cycles,
-                "device_cpu_joules": cpu,
-                "radio_joules": radio,
+                "device_queue_cycles": before * cycles,
+                "device_cpu_joules": cpu_joules,
+                "radio_joules": radio_joules,
                 "offloaded_cycles": sent * cycles,
             }
-            for queue, _, sent, cpu, radio, cost in self.devices[
-                physics.BEFORE :, : self._columns
-            ].T.tolist()
+            for _, _, _, before, _, sent, cpu_joules, radio_joules, cost in columns
         ]
         if self.spaces.devices_only:
             for info, charge in zip(infos, self._charges()[0].tolist(), strict=True):
@@ -126,9 +156,9 @@ class QueueSimulator(Simulator):
     def _state(self, envs: int | slice) -> MecState:
         arrivals = self.arrivals.reshape(self.num_envs, self.config.num_devices, -1)
         return MecState(
-            self.row(physics.QUEUE)[envs] * self.config.task_cycles,
+            self.devices.queue[envs] * self.config.task_cycles,
             self.servers[envs] * self.config.task_cycles,
-            self.row(physics.GAIN)[envs].copy(),
+            self.devices.gain[envs].copy(),
             arrivals[envs].astype(np.int64),
         )
 
@@ -138,7 +168,8 @@ class QueueSimulator(Simulator):
             raise ValueError("the state cannot be set while track_tasks is on")
         if not isinstance(state, MecState):
             raise ValueError(f"state must be a MecState, got {checks.brief(state)}")
-        count, cycles = self.config.num_devices, self.config.task_cycles
+        count = self.config.num_devices
+        cycles = self.config.task_cycles
 
         def field(name: str, shape: tuple[int, ...], high: float) -> np.ndarray:
             return checks.within(name, checks.array(name, getattr(state, name), shape), 0, high)
@@ -146,11 +177,11 @@ class QueueSimulator(Simulator):
         queue = field("device_queue", (count,), 1e15 * cycles) / cycles
         server = field("server_queue", (), 1e15 * cycles) / cycles
         gain = field("channel_gain", (count,), np.inf).clip(*GAIN_LIMITS)
-        most = self.spaces.device_high[physics.OBS_ARRIVALS]
+        most = self.spaces.device_high[OBS_ARRIVALS]
         arrivals = feed.check_counts("arrivals", field("arrivals", self.arrivals.shape, most))
-        near = np.abs(queue - np.rint(queue)) <= physics.SNAP
-        self.row(physics.QUEUE)[0] = np.where(near, np.rint(queue), queue)
-        self.row(physics.GAIN)[0] = gain
+        near = np.abs(queue - np.rint(queue)) <= SNAP
+        self.devices.queue[0] = np.where(near, np.rint(queue), queue)
+        self.devices.gain[0] = gain
         self.servers[0] = server
         self.arrivals[:] = arrivals
-        self.observe()  # counts the arrivals
+        self.devices.arriving[0] = arrivals.sum(axis=1)
