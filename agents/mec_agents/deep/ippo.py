@@ -15,7 +15,7 @@ from mec_agents.queues.device_learner import LearnerSettings
 from mec_agents.queues.server_learner import ServerLearner
 from mec_gym import MecConfig
 from mec_gym.core.spaces import SERVER
-from mec_gym.queues import physics
+from mec_gym.queues.arrays import Totals
 from mec_gym.sb3 import MecDeviceVecEnv, MecVecEnv
 
 
@@ -31,7 +31,8 @@ class _PricedDevices(MecDeviceVecEnv):
 
     def __init__(self, config: MecConfig, systems: int, server: ServerLearner) -> None:
         MecVecEnv.__init__(self, systems, config, infos=False)
-        self._server, self._queues = server, np.empty(0)
+        self._server = server
+        self._queues = np.empty(0)  # what each system's server observes
 
     def _observed(self, observations: np.ndarray) -> np.ndarray:
         columns = self._envs.simulator.spaces.server_columns
@@ -44,12 +45,12 @@ class _PricedDevices(MecDeviceVecEnv):
         prices = self._server.prices(queues)
         service = self._server.decide(queues, prices)
         actions = np.hstack([self._actions.reshape(len(queues), -1), service])
-        observations, totals = self._envs.advance(actions)
-        rewards = (
-            simulator.device_rewards() - prices[:, None] * simulator.row(physics.SENT)
-        ).ravel()
+        observations, total_rows = self._envs.advance(actions)
+        payments = prices[:, None] * simulator.devices.sent
+        rewards = (simulator.device_rewards() - payments).ravel()
         rows = self._observed(observations)
-        self._server.update(queues[0], service[0], -totals[-1, 0], self._queues[0])
+        server_costs = Totals(*total_rows).server_cost
+        self._server.update(queues[0], service[0], -server_costs[0], self._queues[0])
         return rows, rewards, -rewards[None]
 
 

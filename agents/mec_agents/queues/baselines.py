@@ -6,8 +6,7 @@ import numpy as np
 
 from mec_agents.core.agent import setting
 from mec_agents.core.seeds import training_seed
-from mec_agents.queues import device_search as search
-from mec_agents.queues import hardware
+from mec_agents.queues import hardware, offloading
 from mec_agents.queues.device_learner import LearnerSettings
 from mec_agents.queues.greedy_devices import GreedyDevices, table_shape
 from mec_agents.queues.q_agents import PricedQ
@@ -18,27 +17,25 @@ class Binary(PricedQ):
     """A task runs wholly on the device or wholly on the server."""
 
     name = "binary"
-    _scheme = search.BINARY
+    _scheme = offloading.BINARY
 
 
 class Local(PricedQ):
     """Never offloads."""
 
     name = "local"
-    _scheme = search.LOCAL
+    _scheme = offloading.LOCAL
 
 
 class Random(PricedQ):
     """Each block, each device sends a uniformly random part of what its channel carries."""
 
     name = "random"
-    _scheme = search.RANDOM
+    _scheme = offloading.RANDOM
 
     def _shares(self) -> np.ndarray:
-        return (
-            np.array([training_seed(self.seed, k, 1) for k in range(self.config.num_devices)])
-            / 2**32
-        )
+        seeds = [training_seed(self.seed, k, 1) for k in range(self.config.num_devices)]
+        return np.array(seeds) / 2**32
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class Even(TunedTeam, PricedQ):
 
     name = "even"
     settings_type = EvenSettings
-    _scheme = search.EVEN
+    _scheme = offloading.EVEN
 
     def _candidates(self) -> dict[str, np.ndarray]:
         return {"share": np.linspace(0.15, 1.0, 25) ** 2}
@@ -83,7 +80,8 @@ class Lyapunov(TunedTeam, PricedQ):
 
     def _make_devices(self) -> GreedyDevices:
         devices = hardware.devices(self.config)
-        shapes, v = [table_shape(device) for device in devices], self.settings.v or 1.0
+        shapes = [table_shape(device) for device in devices]
+        v = self.settings.v or 1.0
         weights = self._weights()  # The drift counts each queue by its share of these.
         shares = weights / weights.mean() if np.ptp(weights) else np.ones(len(weights))
         tables = [

@@ -10,7 +10,8 @@ from mec_agents.core.trials import play
 from mec_gym.queues.model import MODEL
 from mec_gym.queues.plans import most_tasks
 
-_EPISODES, _HORIZON = 8, 250
+_EPISODES = 8
+_HORIZON = 250
 _MOST_COUNTS = 13
 
 
@@ -34,12 +35,11 @@ class ConstantPlan(Agent):
         return 1
 
     def _follow(self, plan: PlanSettings, observations: np.ndarray) -> np.ndarray:
-        tasks, send, serve = (1.0 if share is None else share for share in vars(plan).values())
-        action = 2 * np.array([tasks, send] * self.config.num_devices + [serve]) - 1
-        actions = np.tile(action, (len(observations), 1))
-        return MODEL.to_default(
-            self.config, MODEL.spaces(self.config, "plan"), observations, actions
-        )
+        entries = [plan.tasks, plan.send] * self.config.num_devices + [plan.serve]
+        shares = np.array([1.0 if share is None else share for share in entries])
+        actions = np.tile(2 * shares - 1, (len(observations), 1))
+        spaces = MODEL.spaces(self.config, "plan")
+        return MODEL.to_default(self.config, spaces, observations, actions)
 
     def _trial_cost(self, plan: PlanSettings) -> float:
         horizon = min(self.config.horizon, _HORIZON)
@@ -54,7 +54,7 @@ class ConstantPlan(Agent):
             "serve": np.linspace(0.2, 1, 5),
         }
         unset = [name for name in candidates if getattr(self.settings, name) is None]
-        for name in unset * 2:
+        for name in unset * 2:  # Two rounds, as each best value depends on the others.
             plans = [replace(self.settings, **{name: value}) for value in candidates[name].tolist()]
             self.settings = min(plans, key=self._trial_cost)
         callback(steps)

@@ -36,22 +36,25 @@ def _spread(top: float, knee: float, count: int) -> np.ndarray:
     return knee * np.expm1(np.linspace(0, np.log1p(top / knee), count))
 
 
+def _with_ripples(features: np.ndarray, position: np.ndarray, points: int) -> np.ndarray:
+    """Short queues get a feature each. Beyond, each unfinished share gets a level and a trend."""
+    knot = np.arange(len(features))[:, None]
+    first_long = _SHORT_TASKS * points
+    is_long = knot >= first_long
+    short_queues = knot == np.arange(1, first_long)
+    shares = (knot % points == np.arange(1, points)) & is_long
+    trends = [shares * position[:, None], shares * position[:, None] ** 2]
+    return np.hstack([features * is_long, is_long, short_queues, shares, *trends])
+
+
 def _basis(knots: np.ndarray, anchors: np.ndarray, knee: float, ripples: int = 0) -> Basis:
+    """`ripples` is the knots to a task, if the value may ripple with the head task's share."""
     centres, spacing = np.linspace(-0.05, 1.05, NUM_FEATURES, retstep=True)
     position = np.log1p(knots / knee) / np.log1p(knots[-1] / knee)
     features = 1 / (1 + np.exp((centres - position[:, None]) / spacing))
     features -= features[0]
     if ripples:
-        # Short queues have a feature each. Beyond, each unfinished share has a level and a trend.
-        index, short = np.arange(len(knots))[:, None], _SHORT_TASKS * ripples
-        shares = (index % ripples == np.arange(1, ripples)) & (index >= short)
-        extra = (
-            index == np.arange(1, short),
-            shares,
-            shares * position[:, None],
-            shares * position[:, None] ** 2,
-        )
-        features = np.hstack([features * (index >= short), index >= short, *extra])
+        features = _with_ripples(features, position, ripples)
     # Values grow as the square of the queue. Unweighted, the long queues would decide the fit.
     weights = (1 + knots[anchors] / knee) ** -2
     # A coarser cut-off flattens the fit at the top, and a queue that got there would run away.
@@ -74,14 +77,9 @@ def device_basis(top: float, knee: float, points: int, ripples: bool) -> Basis:
     count = 4 * NUM_ANCHORS if ripples else NUM_ANCHORS
     share = 3 * np.arange(count) % points
     whole = np.rint(_spread(top - 1, knee, count) - share / points).clip(0).astype(np.int64)
-    anchors = np.unique(
-        [
-            *range(points * (_SHORT_TASKS if ripples else 1)),
-            *(whole * points + share),
-            len(knots) - 1,
-        ]
-    )
-    return _basis(knots, anchors, knee, points * ripples)
+    shortest = np.arange(points * (_SHORT_TASKS if ripples else 1))
+    anchors = np.unique([*shortest, *(whole * points + share), len(knots) - 1])
+    return _basis(knots, anchors, knee, points if ripples else 0)
 
 
 def carried_over(weights: np.ndarray, old: Basis, new: Basis) -> np.ndarray:
@@ -113,8 +111,10 @@ def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 @jit
 def typical(samples: np.ndarray, count: int) -> np.ndarray:
     """`count` equally likely values that stand for the samples: the means of quantile bins."""
-    ordered, values = np.sort(samples), np.empty(count)
+    ordered = np.sort(samples)
+    values = np.empty(count)
     for i in range(count):
         first = i * len(ordered) // count
-        values[i] = ordered[first : max((i + 1) * len(ordered) // count, first + 1)].mean()
+        end = max((i + 1) * len(ordered) // count, first + 1)
+        values[i] = ordered[first:end].mean()
     return values

@@ -1,15 +1,48 @@
 """Devices that act greedily, each on a value table of its own."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mec_agents.queues import device_search as search
+from mec_agents.queues.device_search import greedy
 from mec_agents.queues.features import queue_range
-from mec_agents.queues.hardware import Device, device_at
+from mec_agents.queues.hardware import Device, device_at, records
 from mec_agents.queues.members import Devices
-from mec_gym.queues.spaces import read_device
+from mec_agents.queues.offloading import FREE
+from mec_gym.queues.observations import read_device
 from mec_gym.util.jit import bare, jit
 
-PLAIN = (1.0, 1.0, 0.0)  # the blend that changes nothing
+# A blend is a device's weights for its table, for its slopes, and for the square of its queue.
+PLAIN = (1.0, 1.0, 0.0)  # the one that changes nothing
+
+
+class Policies(NamedTuple):
+    """All that decides the devices' actions. Each array but the last two has a row for each."""
+
+    scheme: int  # of offloading
+    hardware: np.ndarray  # records of `Device`
+    shares: np.ndarray  # the number that the scheme takes, if any
+    points: np.ndarray  # how many entries of a table make a task
+    usual: np.ndarray  # the mean count of arrivals in a step
+    blends: np.ndarray
+    edges: np.ndarray  # device k's entries of the next two run from edges[k] to edges[k + 1]
+    tables: np.ndarray  # every device's values, end to end
+    slopes: np.ndarray  # what each value gains for each of this step's arrivals beyond `usual`
+
+
+class Values(NamedTuple):
+    """One device's part of `Policies`."""
+
+    table: np.ndarray
+    slopes: np.ndarray
+    points: int
+    usual: float
+
+
+@jit
+def values_of(policies: Policies, k: int) -> Values:
+    own = slice(policies.edges[k], policies.edges[k + 1])
+    return Values(policies.tables[own], policies.slopes[own], policies.points[k], policies.usual[k])
 
 
 def table_shape(device: Device) -> tuple[float, int]:
@@ -21,64 +54,65 @@ def table_shape(device: Device) -> tuple[float, int]:
 @bare
 def blend_near(
     device: Device,
-    table: np.ndarray,
-    slope: np.ndarray,
-    points: int,
+    values: Values,
     blend: np.ndarray,
     queue: float,
     arrivals: int,
-    usual: float,
-    values: np.ndarray,
+    blended: np.ndarray,
 ) -> None:
-    """Set the blended `values` that a search from `queue` can reach, and the last two."""
-    end = (min(queue, len(table) / points) + arrivals + 2) * points
-    start, last = int(max(end - (device.max_tasks + 6) * points, 0.0)), len(table) - 2
-    lean, curve = blend[1] * (arrivals - usual), blend[2] / points**2
+    """Set the entries of `blended` that a search from `queue` can reach, and the last two."""
+    table_weight, slope_weight, square_weight = blend
+    points = values.points
+    lean = slope_weight * (arrivals - values.usual)
+    curve = square_weight / points**2
+    end = (min(queue, len(values.table) / points) + arrivals + 2) * points
+    start = int(max(end - (device.max_tasks + 6) * points, 0.0))
+    last = len(values.table) - 2
     for low, high in ((start, min(int(end) + 1, last)), (last, last + 2)):
         for j in range(low, high):
             i = np.uint64(j)
-            values[i] = blend[0] * table[i] + lean * slope[i] + curve * j * j
+            blended[i] = table_weight * values.table[i] + lean * values.slopes[i] + curve * j * j
 
 
 @jit
-def _act(
-    scheme: int, own: tuple[np.ndarray, ...], first: int, rows: np.ndarray, prices: np.ndarray
-) -> np.ndarray:
-    hardware, shares, tables, slopes, usual, edges, points, blends = own
-    actions = np.empty((*rows.shape[:2], device_at(hardware, first).rates + 1), np.float32)
-    room = np.empty(np.diff(edges[first : first + rows.shape[1] + 1]).max())
-    for j in range(rows.shape[1]):
+def _act(policies: Policies, first: int, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    batch, count, _ = rows.shape
+    rates = policies.hardware[first].rates
+    actions = np.empty((batch, count, rates + 1), np.float32)
+    for j in range(count):
         k = first + j
-        device, table, slope = (
-            device_at(hardware, k),
-            tables[edges[k] : edges[k + 1]],
-            slopes[edges[k] : edges[k + 1]],
-        )
-        leans = slope[-1] != 0 or blends[k, 0] != 1 or blends[k, 2] != 0
-        values = room[: len(table)] if leans else table
-        for i in range(len(rows)):
+        device = device_at(policies.hardware, k)
+        values = values_of(policies, k)
+        share = policies.shares[k]
+        blend = policies.blends[k]
+        table_weight, _, square_weight = blend
+        blends = values.slopes[-1] != 0 or table_weight != 1 or square_weight != 0
+        table = np.empty(len(values.table)) if blends else values.table
+        for i in range(batch):
             queue, snr, arrivals = read_device(rows[i, j], device.slots)
-            if leans:
-                blend_near(
-                    device, table, slope, points[k], blends[k], queue, arrivals, usual[k], values
-                )
-            cpu, sends = search.greedy(
-                device, scheme, shares[k], values, points[k], queue, snr, arrivals, prices[i]
+            if blends:
+                blend_near(device, values, blend, queue, arrivals, table)
+            cpu, sends = greedy(
+                device,
+                policies.scheme,
+                share,
+                table,
+                values.points,
+                queue,
+                snr,
+                arrivals,
+                prices[i],
             )
-            for rate in range(device.rates):
+            for rate in range(rates):
                 actions[i, j, rate] = cpu
-            actions[i, j, -1] = 1.0 if sends else -1.0  # Only the power that is needed is spent.
+            actions[i, j, rates] = 1.0 if sends else -1.0  # Only the power needed is spent.
     return actions
 
 
 class GreedyDevices(Devices):
-    """Each minimises this block's cost, plus the price of what it sends, plus the next value.
+    """Each minimises this step's cost, plus the price of what it sends, plus the next value.
 
-    Attributes:
-        tables: Every device's values, end to end. Device k's run from ``edges[k]``.
-        slopes: What each value gains for each of this block's arrivals beyond the `usual` count.
-        blends: Each device's weights for its table, its slopes, and the square of its queue.
-        points: How many entries of each table make a task.
+    `Policies` describes the attributes.
     """
 
     def __init__(
@@ -86,28 +120,33 @@ class GreedyDevices(Devices):
         devices: list[Device],
         tables: list[np.ndarray],
         points: list[int],
-        scheme: int = search.FREE,
+        scheme: int = FREE,
         shares: np.ndarray | float = 0.0,
     ) -> None:
-        super().__init__(len(devices))
-        self._hardware, self._scheme = np.array(devices, float), scheme
-        self._shares = np.full(len(devices), shares, float)
-        self.tables, self.points = np.concatenate(tables), np.array(points, np.int64)
-        self.slopes, self.usual = np.zeros(len(self.tables)), np.zeros(len(devices))
-        self.blends = np.tile(PLAIN, (len(devices), 1))
-        self.edges = np.cumsum([0, *map(len, tables)], dtype=np.int64)
+        count = len(devices)
+        super().__init__(count)
+        self.scheme = scheme
+        self.hardware = records(devices)
+        self.shares = np.full(count, shares, float)
+        self.points = np.array(points, np.int64)
+        self.usual = np.zeros(count)
+        self.blends = np.tile(PLAIN, (count, 1))
+        self.edges = np.cumsum([0] + [len(table) for table in tables], dtype=np.int64)
+        self.tables = np.concatenate(tables)
+        self.slopes = np.zeros(len(self.tables))
 
-    def _tables(self) -> tuple[np.ndarray, ...]:
-        return (
-            self._hardware,
-            self._shares,
+    def _policies(self) -> Policies:
+        return Policies(
+            self.scheme,
+            self.hardware,
+            self.shares,
+            self.points,
+            self.usual,
+            self.blends,
+            self.edges,
             self.tables,
             self.slopes,
-            self.usual,
-            self.edges,
-            self.points,
-            self.blends,
         )
 
     def act(self, rows: np.ndarray, prices: np.ndarray, first: int = 0) -> np.ndarray:
-        return _act(self._scheme, self._tables(), first, rows, prices)
+        return _act(self._policies(), first, rows, prices)

@@ -1,11 +1,11 @@
 """What a learner may know: its hardware and cost weights, and no statistics. Work is in tasks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mec_gym import MecConfig
-from mec_gym.queues import physics
+from mec_gym.queues.arrays import Hardware, hardware_of, shared_of
 from mec_gym.queues.config import rates_per_cpu
 from mec_gym.util.jit import inline
 
@@ -13,8 +13,8 @@ from mec_gym.util.jit import inline
 class Device(NamedTuple):
     slots: int
     rates: int  # action entries for the CPU
-    max_tasks: float  # a block
-    cube: float  # processing x tasks in a block costs cube * x**3
+    max_tasks: float  # in a step
+    cube: float  # processing x tasks in a step costs cube * x**3
     queue_weight: float
     discount: float
     radio: float  # the cost of a slot at full power
@@ -32,43 +32,63 @@ class Server(NamedTuple):
     discount: float
 
 
+_DEVICE_RECORD = np.dtype(list(Device.__annotations__.items()), align=True)
+
+
 def devices(config: MecConfig) -> list[Device]:
-    return [
-        Device(
-            slots=config.slots_per_block,
-            rates=rates_per_cpu(config),
-            max_tasks=own[physics.MAX_TASKS],
-            cube=own[physics.ENERGY_WEIGHT] * own[physics.MAX_JOULES] / own[physics.MAX_TASKS] ** 3,
-            queue_weight=own[physics.QUEUE_WEIGHT],
-            discount=config.discount,
-            radio=own[physics.ENERGY_WEIGHT] * config.slot_seconds * own[physics.MAX_POWER],
-            nats=own[physics.NATS_PER_TASK],
-            snr_gap=config.snr_gap,
-            printed=config.dynamics == "printed",
-        )
-        for own in physics.constants(config)[1].tolist()
-    ]
+    by_device = [Hardware(*column) for column in np.transpose(hardware_of(config)).tolist()]
+    return [_device(config, own) for own in by_device]
+
+
+def _device(config: MecConfig, own: Any) -> Device:
+    """`own` is a `Hardware` of single numbers."""
+    return Device(
+        slots=config.slots_per_block,
+        rates=rates_per_cpu(config),
+        max_tasks=own.max_tasks,
+        cube=own.energy_weight * own.max_joules / own.max_tasks**3,
+        queue_weight=own.queue_weight,
+        discount=config.discount,
+        radio=own.energy_weight * config.slot_seconds * own.max_power,
+        nats=own.nats_per_task,
+        snr_gap=config.snr_gap,
+        printed=config.dynamics == "printed",
+    )
 
 
 def server(config: MecConfig) -> Server:
-    model = physics.constants(config)[0].tolist()
-    tasks = model[physics.SERVER_TASKS]
+    shared = shared_of(config)
+    max_tasks = shared["server_max_tasks"].item()
+    max_joules = shared["server_max_joules"].item()
     return Server(
         devices=config.num_devices,
         rates=rates_per_cpu(config),
-        max_tasks=tasks,
-        cube=config.server_energy_weight * model[physics.SERVER_JOULES] / tasks**3,
+        max_tasks=max_tasks,
+        cube=config.server_energy_weight * max_joules / max_tasks**3,
         queue_weight=config.server_queue_weight,
         discount=config.discount,
     )
 
 
+def records(devices: list[Device]) -> np.ndarray:
+    """The devices as one array, which compiled code can take."""
+    return np.array(devices, _DEVICE_RECORD)
+
+
 @inline
-def device_at(hardware: np.ndarray, k: int) -> Device:
-    """Device k of ``np.array(devices, float)``."""
-    slots, rates, most, cube, queue_weight, discount, radio, nats, gap, printed = hardware[k]
+def device_at(records: np.ndarray, k: int) -> Device:
+    record = records[k]
     return Device(
-        int(slots), int(rates), most, cube, queue_weight, discount, radio, nats, gap, printed > 0
+        record.slots,
+        record.rates,
+        record.max_tasks,
+        record.cube,
+        record.queue_weight,
+        record.discount,
+        record.radio,
+        record.nats,
+        record.snr_gap,
+        record.printed,
     )
 
 

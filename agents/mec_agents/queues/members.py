@@ -11,7 +11,10 @@ from mec_agents.core.archive import Archive
 from mec_agents.core.member import Member
 from mec_gym.util.copies import OwnsArrays
 
-ANY, POSITIVE, COUNT = (-1e100, 1e100), (0, 1e100), (0, 2**62)
+# Ranges of saved numbers.
+ANY = (-1e100, 1e100)
+POSITIVE = (0, 1e100)
+COUNT = (0, 2**62)
 
 
 class Devices(OwnsArrays, ABC):
@@ -40,7 +43,8 @@ class Devices(OwnsArrays, ABC):
         return {f"devices.{key}": getattr(self, key.lstrip("_")) for key in keys}
 
     def restore(self, archive: Archive) -> None:
-        for key, span in (self.saved | (self.saved_since_2 if archive.version > 1 else {})).items():
+        ranges = self.saved | self.saved_since_2 if archive.version > 1 else self.saved
+        for key, span in ranges.items():
             own = getattr(self, key.lstrip("_"))
             own[:] = archive.array(f"devices.{key}", own.shape, *span)
 
@@ -56,7 +60,8 @@ class DeviceMember(Member):
 
     def __init__(self, devices: Devices, index: int, observation_size: int) -> None:
         super().__init__(observation_size)
-        self._devices, self._index = devices, index
+        self._devices = devices
+        self._index = index
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._devices.saved:
@@ -97,9 +102,10 @@ class ServerMember(Member):
 
     def restore(self, archive: Archive) -> None:
         for key, span in self.saved.items():
-            old = np.asarray(getattr(self, key.lstrip("_")))
+            name = key.lstrip("_")
+            old = np.asarray(getattr(self, name))
             new = archive.array(f"server.{key}", (1, *old.shape), *span)[0].astype(old.dtype)
-            setattr(self, key.lstrip("_"), new if old.ndim else new.item())
+            setattr(self, name, new if old.ndim else new.item())
 
     def take_over(self, old: Self) -> None:
         """Copy what `old`, which was made for another configuration, has learned."""

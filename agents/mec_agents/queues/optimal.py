@@ -18,7 +18,10 @@ from mec_agents.queues.team import Team
 from mec_gym import MecConfig
 from mec_gym.queues.config import rates_per_cpu
 
-_SAMPLE_EPISODES, _SAMPLE_HORIZON = 16, 250
+_SAMPLE_EPISODES = 16
+_SAMPLE_HORIZON = 250
+_WARM_UP = 10  # steps whose loads are left out of the sample
+_LOADS = 32  # typical loads that stand for the sample
 _SWEEPS = 400
 _MOST_POINTS = 1024  # to a task
 
@@ -50,11 +53,13 @@ class Optimal(Team):
     def _make_devices(self) -> GreedyDevices:
         bound, solutions = solved(self.config)
         self._server.price = bound.price
-        return self._from_tables([s.table for s in solutions], [s.points for s in solutions])
+        tables = [solution.table for solution in solutions]
+        return self._from_tables(tables, [solution.points for solution in solutions])
 
     def _make_server(self) -> _SolvedServer:
         # The bound is for the long-run mean, so the server does not discount either.
-        return _SolvedServer(hardware.server(self.config)._replace(discount=1.0), 0.5, priced=True)
+        server = hardware.server(self.config)._replace(discount=1.0)
+        return _SolvedServer(server, step_size=0.5, priced=True)
 
     def prepare(self) -> None:
         def act(observations: np.ndarray) -> np.ndarray:
@@ -66,7 +71,7 @@ class Optimal(Team):
         steps = play(act, self.config, self.seed, _SAMPLE_EPISODES, _SAMPLE_HORIZON)
         loads = [info["offloaded_cycles"] / self.config.task_cycles for info in steps]
         self.tuning_steps = _SAMPLE_EPISODES * _SAMPLE_HORIZON
-        sample = typical(np.concatenate(loads[10:]), 32)
+        sample = typical(np.concatenate(loads[_WARM_UP:]), _LOADS)
         for _ in range(_SWEEPS):
             self._server.sweep(sample)
 
@@ -108,6 +113,5 @@ class Optimal(Team):
         if (lengths <= points).any():
             raise ValueError("each table must cover a whole task")
         values = archive.array("tables", (int(lengths.sum()),)).astype(float)
-        self._devices = self._from_tables(
-            np.split(values, np.cumsum(lengths)[:-1]), points.tolist()
-        )
+        tables = np.split(values, np.cumsum(lengths)[:-1])
+        self._devices = self._from_tables(tables, points.tolist())

@@ -5,8 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mec_agents.queues import device_search as search
-from mec_agents.queues import hardware
+from mec_agents.queues import hardware, offloading
 from mec_agents.queues.device_learner import DeviceLearners, LearnerSettings
 from mec_agents.queues.greedy_devices import table_shape
 from mec_agents.queues.members import Devices
@@ -29,15 +28,15 @@ class PricedQ(Team):
     settings_type = LearnerSettings
     settings_of_version_1 = _AS_IN_THE_PAPER
     _priced: ClassVar[bool] = True
-    _scheme: ClassVar[int] = search.FREE
+    _scheme: ClassVar[int] = offloading.FREE
 
     @classmethod
     def footprint(cls, config: MecConfig, settings: LearnerSettings) -> float:
         knots = np.array([math.prod(table_shape(device)) for device in hardware.devices(config)])
-        return (
-            8 * (2 * knots.sum() + (64 * config.slots_per_block + 512) * len(knots))
-            + 4000 * np.unique(knots).sum()
-        )
+        tables = 8 * 2 * knots.sum()
+        memories = 8 * (64 * config.slots_per_block + 512) * config.num_devices
+        bases = 4000 * np.unique(knots).sum()
+        return tables + memories + bases
 
     @classmethod
     def default_steps(cls, config: MecConfig) -> int:

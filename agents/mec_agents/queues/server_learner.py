@@ -9,9 +9,10 @@ from mec_agents.queues import features
 from mec_agents.queues.features import MEMORY, product, typical
 from mec_agents.queues.hardware import Server, cpu_action
 from mec_agents.queues.members import ANY, COUNT, POSITIVE, ServerMember
-from mec_gym.queues.spaces import read_queue
+from mec_gym.queues.observations import read_queue
 from mec_gym.util.jit import jit
 
+_OWN_QUEUE = 0  # the entry of the server's observation
 _LOADS = 16  # typical loads in a backup
 _LOAD_MEMORY = 1000  # blocks, for the running means
 # Lasting congestion raises the standing price by this many times its mean charge, so that the
@@ -24,18 +25,23 @@ def _best_service(
     server: Server, knots: np.ndarray, values: np.ndarray, queue: float
 ) -> tuple[float, float]:
     """The least of energy cost plus the value of the queue after service, and the tasks served."""
-    floor, last = max(queue - server.max_tasks, 0.0), len(knots) - 2
-    best, served = np.inf, 0.0
-    for j in range(min(int(np.searchsorted(knots, floor, side="right")) - 1, last), last + 1):
+    floor = max(queue - server.max_tasks, 0.0)
+    last = len(knots) - 2  # Segment j runs from knot j to the next.
+    first = min(int(np.searchsorted(knots, floor, side="right")) - 1, last)
+    best = np.inf
+    served = 0.0
+    for j in range(first, last + 1):
         if knots[j] > queue:
             break
         slope = (values[j + 1] - values[j]) / (knots[j + 1] - knots[j])
-        reach = 0.0 if slope <= 0 else np.sqrt(slope / (3 * server.cube))
-        end = max(queue - reach, knots[j], floor)
-        end = end if j == last else min(end, knots[j + 1])  # The last segment has no end.
+        worthwhile = 0.0 if slope <= 0 else np.sqrt(slope / (3 * server.cube))
+        end = max(queue - worthwhile, knots[j], floor)
+        if j < last:  # The last segment has no end.
+            end = min(end, knots[j + 1])
         cost = server.cube * (queue - end) ** 3 + values[j] + slope * (end - knots[j])
         if cost < best:
-            best, served = cost, queue - end
+            best = cost
+            served = queue - end
     return best, served
 
 
@@ -45,7 +51,7 @@ def _greedy(
 ) -> np.ndarray:
     actions = np.empty((len(observations), server.rates), np.float32)
     for i in range(len(observations)):
-        queue = read_queue(observations[i, 0], server.devices)
+        queue = read_queue(observations[i, _OWN_QUEUE], server.devices)
         _, served = _best_service(server, knots, values, queue)
         if 0 < served >= queue:  # To clear the queue, allow for the observation's rounding.
             served += 1e-7 * (queue + server.devices)
@@ -61,9 +67,8 @@ def _targets(
     for load in loads:
         for i, anchor in enumerate(anchors):
             queue = knots[anchor] + load
-            targets[i] += (
-                server.queue_weight * queue + _best_service(server, knots, values, queue)[0]
-            )
+            onward, _ = _best_service(server, knots, values, queue)
+            targets[i] += server.queue_weight * queue + onward
     return (targets - targets[0]) / len(loads)
 
 
@@ -76,7 +81,8 @@ def _congestion(server: Server, observations: np.ndarray) -> np.ndarray:
     """
     charge = np.empty(len(observations))
     for i in range(len(observations)):
-        backlog = max(read_queue(observations[i, 0], server.devices) - server.max_tasks, 0.0)
+        queue = read_queue(observations[i, _OWN_QUEUE], server.devices)
+        backlog = max(queue - server.max_tasks, 0.0)
         charge[i] = server.queue_weight * backlog / np.sqrt(server.max_tasks)
     return charge
 
@@ -88,22 +94,27 @@ class ServerLearner(ServerMember):
     does from its channels. If `priced`, it quotes its marginal cost of one more task.
     """
 
-    saved = (
-        ServerMember.saved
-        | {"theta": ANY, "_seen": COUNT}
-        | dict.fromkeys(("_loads", "_mean_load", "_mean_congestion"), POSITIVE)
-    )
+    saved = ServerMember.saved | {
+        "theta": ANY,
+        "_seen": COUNT,
+        "_loads": POSITIVE,
+        "_mean_load": POSITIVE,
+        "_mean_congestion": POSITIVE,
+    }
 
     def __init__(self, server: Server, step_size: float, priced: bool) -> None:
         super().__init__(server.devices + 1)
-        self._server, self._step_size, self._priced = server, step_size, priced
+        self._server = server
+        self._step_size = step_size
+        self._priced = priced
         top = features.queue_range(server.devices, server.cube, server.queue_weight)
         self.basis = features.server_basis(top, float(np.sqrt(server.devices)))
         self.theta = np.zeros(features.NUM_FEATURES)
         self._values = np.zeros(len(self.basis.knots))
         self.seen = 0
         self.loads = np.zeros(MEMORY)
-        self.mean_load = self.mean_congestion = 0.0
+        self.mean_load = 0.0
+        self.mean_congestion = 0.0
 
     def decide(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
         return _greedy(self._server, self.basis.knots, self._values, observations)
@@ -120,9 +131,11 @@ class ServerLearner(ServerMember):
     def update(
         self, observation: np.ndarray, action: np.ndarray, reward: float, following: np.ndarray
     ) -> None:
-        before, after = (read_queue(o[0], self._server.devices) for o in (observation, following))
+        before = read_queue(observation[_OWN_QUEUE], self._server.devices)
+        after = read_queue(following[_OWN_QUEUE], self._server.devices)
         served = (float(action[0]) + 1) / 2 * self._server.max_tasks
-        load = min(max(after - max(before - served, 0.0), 0.0), self._server.devices)
+        left = max(before - served, 0.0)
+        load = min(max(after - left, 0.0), self._server.devices)
         self.loads[self.seen % MEMORY] = load
         self.seen += 1
         weight = 1 / min(self.seen, _LOAD_MEMORY)

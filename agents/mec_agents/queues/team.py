@@ -12,6 +12,7 @@ from mec_agents.core.archive import Archive
 from mec_agents.core.seeds import training_seed
 from mec_agents.queues.members import DeviceMember, Devices, ServerMember
 from mec_gym.core.simulator import Simulator
+from mec_gym.queues.arrays import Totals
 from mec_gym.queues.model import MODEL
 
 
@@ -43,8 +44,8 @@ class Team(Agent):
     @property
     def members(self) -> dict[str, Any]:
         """The members, by their PettingZoo names."""
-        count, width = self.config.num_devices, self.spaces.device_width
-        views = [DeviceMember(self._devices, k, width) for k in range(count)]
+        width = self.spaces.device_width
+        views = [DeviceMember(self._devices, k, width) for k in range(self.config.num_devices)]
         members = [*views, self._server]
         for member in members:
             member.team = self
@@ -68,14 +69,14 @@ class Team(Agent):
         return observations.take(self.spaces.server_columns, axis=1)
 
     def _joint_action(self, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        own = self._devices.act(np.ascontiguousarray(self.spaces.device_rows(observations)), prices)
+        rows = np.ascontiguousarray(self.spaces.device_rows(observations))
+        own = self._devices.act(rows, prices)
         service = self._server.decide(self._server_view(observations), prices)
         return np.concatenate([own.reshape(len(own), -1), service], axis=1)
 
     def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
-        return self._joint_action(
-            observations, self._server.prices(self._server_view(observations))
-        )
+        prices = self._server.prices(self._server_view(observations))
+        return self._joint_action(observations, prices)
 
     def _open_episode(self) -> Simulator:
         """The training episode that block `steps` belongs to, at that block."""
@@ -95,31 +96,42 @@ class Team(Agent):
 
     def _broadcast(self, observations: np.ndarray) -> np.ndarray:
         prices = self._server.prices(self._server_view(observations))
-        self._devices.price[:] = self._server.price = float(prices[0])
+        self._server.price = float(prices[0])
+        self._devices.price[:] = self._server.price
         return prices
 
     def train(self, steps: int, callback: Callback) -> None:
-        rows, seen = self.spaces.device_rows, None
+        seen = None  # the observation, as a batch of one
         for done in range(1, steps + 1):
             if self._episode is None or self._episode.blocks[0] == self.config.horizon:
-                self._episode, seen = self._open_episode(), None
+                self._episode = self._open_episode()
+                seen = None
             if seen is None:
                 seen = self._episode.observe().astype(float)
                 prices = self._broadcast(seen)
-            actions = self._joint_action(seen, prices).astype(float)
-            following, totals = self._episode.step(actions)
-            following, rewards = following.astype(float), self._episode.device_rewards()[0]
-            self._devices.update(rows(seen[0]), rewards, rows(following[0]))
-            self._server.update(
-                self._server_view(seen)[0],
-                actions[0, self.config.num_devices * self.spaces.device_action.size :],
-                -totals[1 + self._episode.info_keys.index("server_cost"), 0],
-                self._server_view(following)[0],
-            )
-            seen, prices = following, self._broadcast(following)
-            self.last_cost = -float(totals[0, 0])
+            seen = self._learn_one_step(self._episode, seen, prices)
+            prices = self._broadcast(seen)
             self.steps += 1
             callback(done)
+
+    def _learn_one_step(
+        self, episode: Simulator, seen: np.ndarray, prices: np.ndarray
+    ) -> np.ndarray:
+        """Act, let each member learn from its own part of the step, and return what follows."""
+        actions = self._joint_action(seen, prices).astype(float)
+        observations, total_rows = episode.step(actions)
+        following = observations.astype(float)
+        totals = Totals(*total_rows[:, 0].tolist())
+        rows = self.spaces.device_rows
+        self._devices.update(rows(seen[0]), episode.device_rewards()[0], rows(following[0]))
+        self._server.update(
+            self._server_view(seen)[0],
+            actions[0, self.config.num_devices * self.spaces.device_action.size :],
+            -float(totals.server_cost),
+            self._server_view(following)[0],
+        )
+        self.last_cost = float(totals.cost)
+        return following
 
     def _training_queues(self) -> np.ndarray:
         """Where the training episode stands: each device's queue and the server's, in tasks."""

@@ -11,7 +11,8 @@ from mec_agents.core.agent import Callback
 from mec_agents.core.trials import play
 from mec_agents.queues.team import Team
 
-_TRIAL_LEARNING, _TRIAL_EPISODES = 100, 8
+_TRIAL_LEARNING = 100  # steps
+_TRIAL_EPISODES = 8
 
 
 class TunedTeam(Team):
@@ -31,9 +32,8 @@ class TunedTeam(Team):
         config = dataclasses.replace(self.config, horizon=horizon)
         team = type(self)(config, self.seed, settings)
         Team.train(team, _TRIAL_LEARNING, lambda done: None)
-        steps = play(
-            partial(team.act, deterministic=True), config, self.seed, _TRIAL_EPISODES, horizon
-        )
+        act = partial(team.act, deterministic=True)
+        steps = play(act, config, self.seed, _TRIAL_EPISODES, horizon)
         self.tuning_steps += _TRIAL_LEARNING + _TRIAL_EPISODES * horizon
         return sum(info["cost"].sum() for info in steps)
 
@@ -54,5 +54,6 @@ class TunedTeam(Team):
         for name in unset * min(len(unset), 2):
             self._tune(name, candidates[name])
         if unset:
-            self._devices, self._server = self._make_devices(), self._make_server()
+            self._devices = self._make_devices()
+            self._server = self._make_server()
         super().train(steps, callback)

@@ -10,7 +10,7 @@ import mec_agents
 import mec_gym
 from helpers import REFERENCE, central, cost_of, split_action
 from mec_agents.queues import device_search as search
-from mec_agents.queues import hardware
+from mec_agents.queues import hardware, offloading
 from mec_agents.queues.device_learner import DeviceLearners
 from mec_agents.queues.greedy_devices import GreedyDevices
 from mec_agents.registry import is_deep
@@ -89,7 +89,7 @@ def test_a_device_learns_from_its_own_stream_and_the_price_alone():
 def test_the_fast_backup_makes_the_choices_of_best_keep(scheme, fields):
     rng, device = np.random.default_rng(scheme), hardware.devices(MecConfig(**fields))[0]
     table, anchors, pmf = rng.random(300).cumsum(), np.arange(0, 120, 7), rng.dirichlet([1] * 6)
-    costs, _ = search.send_costs(device, scheme, 0.3, 1.1, np.array([1e2, 1e4, 1e7]), 8, 119)
+    costs = offloading.send_costs(device, scheme, 0.3, 1.1, np.array([1e2, 1e4, 1e7]), 8, 119)
 
     def best(start, shift, channel):
         keep = search.best_keep(device, table, 8, float(start), shift)[0]
@@ -101,7 +101,11 @@ def test_the_fast_backup_makes_the_choices_of_best_keep(scheme, fields):
             ),
             default=np.inf,
         )
-        return send if scheme in (search.EVEN, search.RANDOM) and send < np.inf else min(keep, send)
+        return (
+            send
+            if scheme in (offloading.EVEN, offloading.RANDOM) and send < np.inf
+            else min(keep, send)
+        )
 
     expected = [
         start / 8

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import exp1, expn, gammaincinv
 from scipy.stats import binom
 
-from mec_agents.queues.device_search import split
 from mec_agents.queues.hardware import Device, largest_share
+from mec_agents.queues.offloading import split
 from mec_gym.queues.physics import POWER_SLACK, SNAP
 from mec_gym.util.jit import inline, jit
 

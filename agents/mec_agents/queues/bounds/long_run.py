@@ -25,7 +25,7 @@ from mec_agents.queues.bounds.gain_ladder import Family
 from mec_agents.queues.bounds.meter import Meter, Progress
 from mec_agents.queues.hardware import Server
 from mec_gym import MecConfig
-from mec_gym.queues import physics
+from mec_gym.queues.arrays import hardware_of
 
 _MAX_KINDS = 2000
 _SAMPLE = 24  # devices of a kind that stand for the rest in the first search for the price
@@ -88,7 +88,7 @@ def solved(config: MecConfig, *, progress: Progress | None = None) -> tuple[Boun
 
 
 def _families(config: MecConfig) -> list[Family]:
-    probs = physics.constants(config)[1][:, physics.ARRIVAL_CUTOFF] / 2.0**32  # as they are drawn
+    probs = hardware_of(config).arrival_prob  # as they are drawn
     kinds = list(map(Kind, hardware.devices(config), probs.tolist()))
     if (count := len(set(kinds))) > _MAX_KINDS:
         raise NoBoundError(
