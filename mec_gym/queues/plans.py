@@ -28,7 +28,7 @@ _EDGE = 1e-4  # Any nearer to nothing or to a whole task, the physics' snap woul
 class _Plans(NamedTuple):
     """Each device's plan, and the action that it comes to."""
 
-    count: np.ndarray  # of tasks to be rid of, as a share of the highest plan's
+    shed: np.ndarray  # the tasks to be rid of, as a share of the highest plan's
     send: np.ndarray  # as a share of what the channel carries
     send_tasks: np.ndarray  # the same, in tasks
     cpu_action: np.ndarray
@@ -78,26 +78,26 @@ def _follow(queue: float, count: float, send: float, max_tasks: float) -> tuple[
 
 @bare
 def _read_plans(tile: Tile, form: int, levels: int, actions: np.ndarray, plans: _Plans) -> None:
-    """Set each device's `count` and `send`. Copying first lets the arithmetic become SIMD code."""
+    """Set each device's `shed` and `send`. Copying first lets the arithmetic become SIMD code."""
     i = unsigned(0)
     for env in range(unsigned(tile.low), unsigned(tile.high)):
         k = unsigned(0)
         while k < unsigned(tile.num_devices):  # Mostly too short to gain from a range's SIMD.
             if form == PLAN:
-                plans.count[i] = actions[env, k + k]
+                plans.shed[i] = actions[env, k + k]
                 plans.send[i] = actions[env, k + k + unsigned(1)]
             else:
-                plans.count[i] = actions[env, k]
+                plans.shed[i] = actions[env, k]
             k += unsigned(1)
             i += unsigned(1)
     for j in range(tile.size):
         if form == PLAN:
-            plans.count[j] = share(plans.count[j])
+            plans.shed[j] = share(plans.shed[j])
             plans.send[j] = share(plans.send[j])
         else:
-            index = plans.count[j]
+            index = plans.shed[j]
             count_level = np.floor((index + 0.5) * (1 / SEND_LEVELS))
-            plans.count[j] = count_level / (levels - 1)
+            plans.shed[j] = count_level / (levels - 1)
             plans.send[j] = (index - SEND_LEVELS * count_level) / (SEND_LEVELS - 1)
 
 
@@ -112,7 +112,7 @@ def _choose_actions(
         plans.send_tasks[i] = plans.send[i] * carried
     for i in range(tile.size):
         max_tasks = hardware.max_tasks[i]
-        count = np.rint(plans.count[i] * most)
+        count = np.rint(plans.shed[i] * most)
         work, sends = _follow(devices.queue[i], count, plans.send_tasks[i], max_tasks)
         plans.cpu_action[i] = 2 * work / max_tasks - 1
         plans.power_action[i] = 1.0 if sends else -1.0

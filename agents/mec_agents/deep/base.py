@@ -1,13 +1,11 @@
-"""What the Stable-Baselines3 agents share: normalisation, private random state, and storage."""
+"""What the Stable-Baselines3 agents share: normalisation, training, moving and storage."""
 
 import copy
 import math
 import pickle
-import random
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -23,9 +21,12 @@ from mec_agents.core.agent import Agent, Callback, Settings, setting
 from mec_agents.core.archive import Archive
 from mec_agents.core.seeds import training_seed
 from mec_agents.deep import tensors
+from mec_agents.deep.isolation import one_thread, own_randomness
 from mec_gym.catalog.models import model_of
 from mec_gym.core.config import Config, cut_episodes
 from mec_gym.sb3 import MecDeviceVecEnv, MecVecEnv
+
+_LEAST_STATISTICS = {"mean": -1e100, "var": 0, "count": 0}  # the parts of a running mean
 
 
 @dataclass(frozen=True)
@@ -38,41 +39,17 @@ class DeepSettings(Settings):
 
 @dataclass(frozen=True)
 class AnnealedSettings(DeepSettings):
-    # The learning rate falls in a line, to 2% after this many blocks, however they are divided
+    # The learning rate falls in a line, to 2% after this many steps, however they are divided
     # among calls of `learn`. None: the standard budget. A call that goes beyond it moves its end.
     budget: int | None = setting(None, 1, 10**15)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """These networks are too small to gain from threads, and results would depend on the count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@contextmanager
-def _own_randomness(seed: int) -> Iterator[None]:
-    """SB3 draws from the global generators: seed them, and put the caller's states back after."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with torch.random.fork_rng(devices=[]), _one_thread():
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        torch.default_generator.manual_seed(seed)
-        try:
-            yield
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])  # noqa: NPY002
 
 
 class _Relay(BaseCallback):
     def __init__(self, agent: "DeepAgent", callback: Callback) -> None:
         super().__init__()
-        self._agent, self._callback, self._before = agent, callback, agent.steps
+        self._agent = agent
+        self._callback = callback
+        self._before = agent.steps
 
     def _on_step(self) -> bool:
         self._agent.steps = self.num_timesteps // self._agent.samples_per_block
@@ -89,7 +66,7 @@ class DeepAgent(Agent):
     """
 
     form: ClassVar[str | None] = None  # of the actions that it learns; None: the default
-    shared: ClassVar[bool] = False  # One network serves each device, and a block gives K samples.
+    shared: ClassVar[bool] = False  # One network serves each device, and a step gives K samples.
     samples: ClassVar[int]  # the standard budget
 
     def __init__(self, config: Config, seed: int, settings: Any) -> None:
@@ -104,7 +81,7 @@ class DeepAgent(Agent):
             gamma=settings.discount,
         )
         self.sampler = np.random.default_rng(training_seed(seed, 0, 4))
-        with _own_randomness(training_seed(seed)):
+        with own_randomness(training_seed(seed)):
             self.model = self._make_model(self._normalizer)
         self.model.set_logger(Logger(None, []))
 
@@ -115,13 +92,13 @@ class DeepAgent(Agent):
     @classmethod
     def footprint(cls, config: Config, settings: Any) -> float:
         # Sample buffers are left out: they take no memory until training fills them.
-        model, share = model_of(config), config.num_devices if cls.shared else 1
+        model = model_of(config)
+        sharing = config.num_devices if cls.shared else 1
         spaces = model.spaces(config, cls.form)
         outputs = sum(spaces.action.levels or [2 * spaces.action.size])
-        weights = settings.width * (settings.width + (spaces.observation_size + outputs) / share)
-        return 40 * weights + math.ceil(settings.num_envs / share) * model.simulator.bytes_per_env(
-            config
-        )
+        weights = settings.width * (settings.width + (spaces.observation_size + outputs) / sharing)
+        systems = math.ceil(settings.num_envs / sharing)
+        return 40 * weights + systems * model.simulator.bytes_per_env(config)
 
     def __getstate__(self) -> dict[str, Any]:
         # One opaque pickle, because SB3 writes into its arrays and shares them between objects,
@@ -149,22 +126,20 @@ class DeepAgent(Agent):
 
         SB3's own measure starts again in each call. An update counts as `lag` samples earlier.
         """
-        rate, budget = self.settings.learning_rate, self.settings.budget
-        planned = budget or self.default_steps(self.config)
-        blocks = max(planned, self.steps + steps)
-        if self.steps >= max(planned, 0.9 * blocks):
+        rate = self.settings.learning_rate
+        planned = self.settings.budget or self.default_steps(self.config)
+        budget = max(planned, self.steps + steps)
+        if self.steps >= max(planned, 0.9 * budget):
             warnings.warn(
-                f"{self.name} has used its budget of {planned:,} blocks, so it now learns at about "
+                f"{self.name} has used its budget of {planned:,} steps, so it now learns at about "
                 "a tenth of its rate or less; train in longer calls, or set a larger budget",
                 stacklevel=4,
             )
-        samples, end = (
-            blocks * self.samples_per_block,
-            (self.steps + steps) * self.samples_per_block,
-        )
+        budget_samples = budget * self.samples_per_block
+        samples_at_end = (self.steps + steps) * self.samples_per_block
 
         def progress(remaining: float) -> float:
-            return min(((1 - remaining) * end - lag) / samples, 1.0)
+            return min(((1 - remaining) * samples_at_end - lag) / budget_samples, 1.0)
 
         self.model.lr_schedule = lambda remaining: rate * (1 - 0.98 * progress(remaining))
         return progress
@@ -181,7 +156,7 @@ class DeepAgent(Agent):
         seed = training_seed(self.seed, self.steps, 5)
         self._normalizer.seed(seed)  # Used if the environments are reset: when new, or loaded.
         self.model.action_space.seed(seed)
-        with _own_randomness(seed):
+        with own_randomness(seed):
             self.model.learn(
                 steps * self.samples_per_block, _Relay(self, callback), reset_num_timesteps=False
             )
@@ -190,11 +165,12 @@ class DeepAgent(Agent):
         """The model's own actions for its own raw observations."""
         inputs: Any = self._normalizer.normalize_obs(rows.astype(np.float32))
         seed = None if deterministic else int(self.sampler.integers(2**32))
-        with _one_thread() if seed is None else _own_randomness(seed):
+        with one_thread() if seed is None else own_randomness(seed):
             return self.model.predict(inputs, deterministic=deterministic)[0]
 
     def act(self, observations: np.ndarray, deterministic: bool) -> np.ndarray:
-        spaces, rows = self._own_spaces, observations
+        spaces = self._own_spaces
+        rows = observations
         if self.shared:
             rows = spaces.device_rows(observations).reshape(-1, spaces.device_width)
         actions = self.decide(rows, deterministic).reshape(len(observations), -1)
@@ -228,16 +204,16 @@ class DeepAgent(Agent):
         return {name: getattr(self._normalizer, name) for name in names}
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"tensors": tensors.dump(self.model)} | {
-            f"{name}.{part}": np.asarray(getattr(statistic, part))
-            for name, statistic in self.statistics().items()
-            for part in ("mean", "var", "count")
-        }
+        arrays = {"tensors": tensors.dump(self.model)}
+        for name, statistic in self.statistics().items():
+            for part in _LEAST_STATISTICS:
+                arrays[f"{name}.{part}"] = np.asarray(getattr(statistic, part))
+        return arrays
 
     def restore(self, archive: Archive) -> None:
         tensors.restore(self.model, archive.raw("tensors"))
         self._resume()
         for name, statistic in self.statistics().items():
-            for part, low in (("mean", -1e100), ("var", 0), ("count", 0)):
+            for part, low in _LEAST_STATISTICS.items():
                 values = archive.array(f"{name}.{part}", np.shape(getattr(statistic, part)), low)
                 setattr(statistic, part, values.astype(float)[()])

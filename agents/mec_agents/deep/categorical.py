@@ -12,9 +12,11 @@ from stable_baselines3.common.distributions import MultiCategoricalDistribution
 class JointCategorical(MultiCategoricalDistribution):
     def __init__(self, action_dims: list[int]) -> None:
         super().__init__(action_dims)
-        sizes, levels = torch.tensor(action_dims)[:, None], torch.arange(max(action_dims))
+        sizes = torch.tensor(action_dims)[:, None]
+        levels = torch.arange(max(action_dims))
+        starts = sizes.cumsum(0) - sizes
         self._padding = levels >= sizes
-        self._columns = (sizes.cumsum(0) - sizes + levels).masked_fill(self._padding, 0).ravel()
+        self._columns = (starts + levels).masked_fill(self._padding, 0).ravel()
 
     def proba_distribution(self, action_logits: torch.Tensor) -> Self:
         logits = action_logits.index_select(1, self._columns).view(-1, *self._padding.shape)
@@ -28,9 +30,9 @@ class JointCategorical(MultiCategoricalDistribution):
         return -(self._log_chances.exp() * self._log_chances).sum((1, 2))
 
     def sample(self) -> torch.Tensor:
-        return (
-            self._log_chances.exp() / torch.empty_like(self._log_chances).exponential_()
-        ).argmax(-1)
+        # The first of some exponential clocks to ring is each one in proportion to its rate.
+        waits = torch.empty_like(self._log_chances).exponential_()
+        return (self._log_chances.exp() / waits).argmax(-1)
 
     def mode(self) -> torch.Tensor:
         return self._log_chances.argmax(-1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from stable_baselines3 import DQN
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -27,9 +28,10 @@ class _Dqn(DQN):
         """Each row explores on its own. SB3 tosses one coin for all rows."""
         actions, state = self.policy.predict(observation, state, episode_start, True)
         if not deterministic:
-            rng, count = self.action_space.np_random, self.action_space.n  # type: ignore[attr-defined]
+            rng = self.action_space.np_random
+            count = self.action_space.n  # type: ignore[attr-defined]
             explore = rng.random(actions.shape) < self.exploration_rate
-            actions = actions * ~explore + rng.integers(count, size=actions.shape) * explore
+            actions = np.where(explore, rng.integers(count, size=actions.shape), actions)
         return actions, state
 
 

@@ -64,12 +64,13 @@ class _SharedDevice(Member):
 
 
 class Ippo(Ppo):
-    """A block gives K samples, and the standard budget is a million samples."""
+    """A step gives K samples, and the standard budget is a million samples."""
 
     name = "ippo"
     knows = "a server that knows its own dynamics and costs"
     settings_type = IppoSettings
-    shared, samples = True, 1_000_000
+    shared = True
+    samples = 1_000_000
 
     @property
     def members(self) -> dict[str, Any]:

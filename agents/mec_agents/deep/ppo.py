@@ -52,21 +52,21 @@ class PpoAgent(DeepAgent):
         super().train(steps, callback)
 
     def _make_model(self, envs: VecEnv) -> PPO:
-        own = self.settings
+        settings = self.settings
         model = _FlooredPPO(
             "MlpPolicy",
             envs,
-            learning_rate=own.learning_rate,
-            n_steps=own.rollout_blocks,
-            batch_size=max(own.rollout_blocks * envs.num_envs // own.minibatches, 2),
-            n_epochs=own.epochs,
-            gamma=own.discount,
-            gae_lambda=own.gae_lambda,
-            ent_coef=own.entropy_weight,
-            policy_kwargs=self._network() | {"log_std_init": own.log_std_init},
+            learning_rate=settings.learning_rate,
+            n_steps=settings.rollout_blocks,
+            batch_size=max(settings.rollout_blocks * envs.num_envs // settings.minibatches, 2),
+            n_epochs=settings.epochs,
+            gamma=settings.discount,
+            gae_lambda=settings.gae_lambda,
+            ent_coef=settings.entropy_weight,
+            policy_kwargs=self._network() | {"log_std_init": settings.log_std_init},
             device="cpu",
         )
-        model.min_log_std = own.min_log_std
+        model.min_log_std = settings.min_log_std
         if isinstance(envs.action_space, MultiDiscrete):
             model.policy.action_dist = JointCategorical(envs.action_space.nvec.tolist())
         return model

@@ -70,14 +70,16 @@ class _TunedBySize(DeepAgent):
 
 class PpoPlan(_TunedBySize, PpoAgent):
     name = "ppo-plan"
-    form, samples = "plan", 2_000_000
+    form = "plan"
+    samples = 2_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.9, "width": 64}
     with_many = {"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.003}
 
 
 class SacPlan(_TunedBySize, SacAgent):
     name = "sac-plan"
-    form, samples = "plan", 600_000
+    form = "plan"
+    samples = 600_000
     defaults = {
         "anneal": True,
         "learning_rate": 3e-3,
@@ -87,12 +89,15 @@ class SacPlan(_TunedBySize, SacAgent):
         "num_envs": 32,
         "width": 128,
     }
+    # Each pair of `batch_size` and `num_envs` is a rung of the search, on which they rise together.
     with_many = {"batch_size": 512, "num_envs": 64, "width": 64}
 
 
 class IppoPlan(_TunedBySize, PpoAgent):
     name = "ippo-plan"
-    form, shared, samples = "plan", True, 1_000_000
+    form = "plan"
+    shared = True
+    samples = 1_000_000
     defaults = {
         "episode_blocks": 200,
         "learning_rate": 3e-3,

@@ -31,7 +31,8 @@ class Ppo(PpoAgent):
 
 class Sac(SacAgent):
     name = "sac"
-    form, samples = "continuous", 100_000
+    form = "continuous"
+    samples = 100_000
     defaults = _OFF_POLICY | {
         "anneal": True,
         "learning_rate": 0.01,
@@ -58,7 +59,8 @@ class _Shared(DeepAgent):
 class Ippo(_Shared, PpoAgent):
     name = "ippo"
     settings_type = IppoSettings
-    shared, samples = True, 3_000_000
+    shared = True
+    samples = 3_000_000
     defaults = _PPO | {
         "entropy_weight": 0.01,
         "learning_rate": 3e-3,

@@ -15,7 +15,8 @@ class TeamReward(VecEnvWrapper):
 
     def __init__(self, envs: VecEnv, devices: int, share: float) -> None:
         super().__init__(envs)
-        self._devices, self._share = devices, share
+        self._devices = devices
+        self._share = share
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"class_attributes": {}}  # SB3 lists the class's insides there.

@@ -28,7 +28,7 @@ class Local(PricedQ):
 
 
 class Random(PricedQ):
-    """Each block, each device sends a uniformly random part of what its channel carries."""
+    """Each step, each device sends a uniformly random part of what its channel carries."""
 
     name = "random"
     _scheme = offloading.RANDOM
@@ -44,7 +44,7 @@ class EvenSettings(LearnerSettings):
 
 
 class Even(TunedTeam, PricedQ):
-    """Every device sends the same share of a task, in each block where its channel carries it."""
+    """Every device sends the same share of a task, in each step where its channel carries it."""
 
     name = "even"
     settings_type = EvenSettings

@@ -25,7 +25,7 @@ class PlanSettings(Settings):
 
 
 class ConstantPlan(Agent):
-    """Every device has the same plan in every block, and so has the server."""
+    """Every device has the same plan in every step, and so has the server."""
 
     name = "constant-plan"
     settings_type = PlanSettings

@@ -16,28 +16,28 @@ from mec_agents.queues.hardware import Device, device_at
 from mec_agents.queues.members import ANY, COUNT, POSITIVE
 from mec_agents.queues.offloading import FREE
 
-_PRICE_MEMORY = 20  # blocks
-_SETTLED = 0.02  # A device rests for as many blocks as its last change goes into this share.
+_PRICE_MEMORY = 20  # steps
+_SETTLED = 0.02  # A device rests for as many steps as its last change goes into this share.
 _REPLAYS = (125, 250, 500)  # It blends anew at these ages, and at each multiple of the last.
-_MOST_SWEEPS = 8  # in one block
+_MOST_SWEEPS = 8  # in one step
 _YOUTH = 8  # A rest is at most a learner's age over this.
 
 
 @dataclass(frozen=True)
 class LearnerSettings(Settings):
-    # How far the weights move toward each fit. The targets average over a memory, so the step need
-    # not shrink; below 1, it damps the oscillation that a fit can cause.
+    # How far the weights move toward each fit. The targets average over a memory, so this need not
+    # shrink; below 1, it damps the oscillation that a fit can cause.
     step_size: float = setting(0.5, 1e-6, 1.0)
     long_run: bool = True  # Minimise the mean cost. False: the cost under the config's discount.
-    follows_arrivals: bool = True  # Let a value depend on this block's count of arrivals.
-    longest_rest: int = setting(32, 1, 10**6)  # blocks between the fits of a settled device
+    follows_arrivals: bool = True  # Let a value depend on this step's count of arrivals.
+    longest_rest: int = setting(32, 1, 10**6)  # steps between the fits of a settled device
 
 
 class DeviceLearners(GreedyDevices):
     """Each learns ``Q(s, a) = cost(s, a) + price * sent + discount * theta . phi(next queue)``.
 
     Channels and arrivals do not depend on the queue, so what a device has seen of them is a
-    sample for every queue length at once. Each block, it forms Bellman targets at the anchor
+    sample for every queue length at once. Each step, it forms Bellman targets at the anchor
     queues from that memory and moves theta toward their least-squares fit. Targets are taken
     relative to the empty queue's, as only differences of value decide an action.
 

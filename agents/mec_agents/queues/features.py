@@ -10,7 +10,7 @@ from mec_gym.util.jit import jit
 NUM_FEATURES = 30  # the paper's M
 NUM_ANCHORS = 65
 _SHORT_TASKS = 8
-MEMORY = 256  # blocks
+MEMORY = 256  # steps
 
 
 class Basis(NamedTuple):
@@ -23,7 +23,7 @@ class Basis(NamedTuple):
 
 
 def queue_range(busiest: float, cube: float, queue_weight: float) -> float:
-    """A queue length that a good policy seldom passes, for at most `busiest` arrivals a block.
+    """A queue length that a good policy seldom passes, for at most `busiest` arrivals a step.
 
     Dear energy makes longer queues worth having, as a buffer that evens out the CPU's rate.
     """

@@ -36,7 +36,7 @@ class Devices(OwnsArrays, ABC):
         """The actions (B, J, A) of J devices from `first` on, for observations (B, J, W)."""
 
     def update(self, rows: np.ndarray, rewards: np.ndarray, following: np.ndarray) -> None:
-        """Each learns from one block of its own, at the `price` that it heard."""
+        """Each learns from one step of its own, at the `price` that it heard."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         keys = self.saved | self.saved_since_2
@@ -95,7 +95,7 @@ class ServerMember(Member):
     def update(
         self, observation: np.ndarray, action: np.ndarray, reward: float, following: np.ndarray
     ) -> None:
-        """Learn from one block of its own."""
+        """Learn from one step of its own."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {f"server.{key}": np.array([getattr(self, key.lstrip("_"))]) for key in self.saved}

@@ -40,7 +40,7 @@ class PricedQ(Team):
 
     @classmethod
     def default_steps(cls, config: MecConfig) -> int:
-        # A source's arrivals come in spells, so the same knowledge of them takes more blocks.
+        # A source's arrivals come in spells, so the same knowledge of them takes more steps.
         return 500 if config.arrival_source is None else 2000
 
     def _discount(self) -> float:

@@ -14,7 +14,7 @@ from mec_gym.util.jit import jit
 
 _OWN_QUEUE = 0  # the entry of the server's observation
 _LOADS = 16  # typical loads in a backup
-_LOAD_MEMORY = 1000  # blocks, for the running means
+_LOAD_MEMORY = 1000  # steps, for the running means
 # Lasting congestion raises the standing price by this many times its mean charge, so that the
 # price can ration a full server without a long backlog.
 _CONGESTION_GAIN = 4.0
@@ -74,7 +74,7 @@ def _targets(
 
 @jit
 def _congestion(server: Server, observations: np.ndarray) -> np.ndarray:
-    """The price of the backlog that this block cannot serve even at full speed.
+    """The price of the backlog that this step cannot serve even at full speed.
 
     It is zero unless the CPU limit binds. Then it holds the load at that limit, and it is steep
     enough to do so with a backlog of the order of the load's spread, about the root of its mean.
@@ -90,7 +90,7 @@ def _congestion(server: Server, observations: np.ndarray) -> np.ndarray:
 class ServerLearner(ServerMember):
     """Learns ``Q(z, a) = cost(z, a) + discount * theta . phi(queue after service)``.
 
-    It works out each block's load from its own queue, and learns from those loads as a device
+    It works out each step's load from its own queue, and learns from those loads as a device
     does from its channels. If `priced`, it quotes its marginal cost of one more task.
     """
 
@@ -145,7 +145,7 @@ class ServerLearner(ServerMember):
         self.sweep(typical(self.loads[: self.seen], _LOADS))
 
     def sweep(self, loads: np.ndarray) -> None:
-        """One step toward the Bellman targets for these equally likely loads."""
+        """Move part of the way toward the Bellman targets for these equally likely loads."""
         targets = _targets(self._server, self.basis.knots, self._values, self.basis.anchors, loads)
         self.theta = self.theta + self._step_size * (product(self.basis.fit, targets) - self.theta)
         self._refresh()

@@ -20,7 +20,7 @@ class Team(Agent):
     """Subclasses say who the members are.
 
     Attributes:
-        last_cost: That of the latest training block.
+        last_cost: That of the latest training step.
     """
 
     last_cost = 0.0
@@ -79,14 +79,14 @@ class Team(Agent):
         return self._joint_action(observations, prices)
 
     def _open_episode(self) -> Simulator:
-        """The training episode that block `steps` belongs to, at that block."""
-        number, block = divmod(self.steps, self.config.horizon)
+        """The training episode, at the point that `steps` of training have reached."""
+        number, elapsed = divmod(self.steps, self.config.horizon)
         episode = MODEL.make(self.config)
         episode.start(training_seed(self.seed, number))
-        if block and self._queues is not None:
+        if elapsed and self._queues is not None:
             # Channels and arrivals do not depend on actions, so any action replays them.
             idle = np.zeros((1, self.spaces.action.size))
-            for _ in range(block):
+            for _ in range(elapsed):
                 episode.step(idle)
             cycles = self._queues * self.config.task_cycles
             episode.set_state(

@@ -1,9 +1,10 @@
 """`mec-gym reproduce`: the paper's four experiments, and a fifth on its decomposition."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from mec_gym import MecConfig
 
 _AGENTS = ("priced-q", "parametric-q", "paper-q", "binary", "even", "random")
 _STOPS = "stop_rule.csv"
-_NAMES = ("convergence", "cost_over_time", "cost_vs_arrivals", "cost_vs_devices", "unpriced_gap")
 
 
 @dataclass(frozen=True)
@@ -25,26 +25,45 @@ class Scale:
     episodes: int
     horizon: int
     steps: int  # of training, before an evaluation
-    blocks: int  # of the two experiments that follow training
+    followed_steps: int  # of training, in the two experiments that follow it step by step
     arrival_probs: tuple[float, ...]
     devices: tuple[int, ...]
     server_weights: tuple[float, ...]
 
 
 FULL = Scale(
-    3,
-    32,
-    1000,
-    500,
-    1000,
-    (0.1, 0.25, 0.4, 0.55, 0.7),
-    (4, 10, 20, 30, 40, 50),
-    (1e-6, 1e-5, 1e-4, 1e-3),
+    seeds=3,
+    episodes=32,
+    horizon=1000,
+    steps=500,
+    followed_steps=1000,
+    arrival_probs=(0.1, 0.25, 0.4, 0.55, 0.7),
+    devices=(4, 10, 20, 30, 40, 50),
+    server_weights=(1e-6, 1e-5, 1e-4, 1e-3),
 )
-QUICK = Scale(1, 4, 300, 100, 200, (0.2, 0.4), (4, 20, 50), (1e-5, 1e-4))
+QUICK = Scale(
+    seeds=1,
+    episodes=4,
+    horizon=300,
+    steps=100,
+    followed_steps=200,
+    arrival_probs=(0.2, 0.4),
+    devices=(4, 20, 50),
+    server_weights=(1e-5, 1e-4),
+)
+
+
+class _Trace(NamedTuple):
+    """An agent's training, step by step, as means over the seeds."""
+
+    cost: np.ndarray
+    device_change: np.ndarray  # the relative change of weights
+    server_change: np.ndarray
 
 
 def _plan(scale: Scale) -> dict[str, list[Run]]:
+    """The runs of each experiment."""
+
     def runs(
         fields: dict[str, Any],
         agents: Sequence[str] = _AGENTS,
@@ -58,39 +77,37 @@ def _plan(scale: Scale) -> dict[str, list[Run]]:
             for seed in range(scale.seeds)
         ]
 
-    plans = (
-        [
-            run
-            for agent in _AGENTS
-            for run in runs(
-                *({"num_devices": 4}, [agent], scale.blocks),
-                # With its stop rule on, there would be no change of weights to show.
-                settings={"tolerance": 0} if agent == "paper-q" else None,
-                trace=True,
-                curve=True,
-            )
-        ],
-        runs({"num_devices": 20}, steps=scale.blocks, trace=True),
-        [r for p in scale.arrival_probs for r in runs({"num_devices": 50, "arrival_prob": p})],
-        [r for count in scale.devices for r in runs({"num_devices": count})],
-        [
-            run
-            for weight in scale.server_weights
-            for count in scale.devices
-            for run in runs(
-                {"server_energy_weight": weight, "num_devices": count}, ("parametric-q", "binary")
-            )
-        ],
-    )
-    return dict(zip(_NAMES, plans, strict=True))
+    plans: dict[str, list[Run]] = {name: [] for name in _NAMES}
+    for agent in _AGENTS:
+        # With its stop rule on, there would be no change of weights to show.
+        settings = {"tolerance": 0} if agent == "paper-q" else None
+        plans["convergence"] += runs(
+            {"num_devices": 4},
+            [agent],
+            scale.followed_steps,
+            settings=settings,
+            trace=True,
+            curve=True,
+        )
+    plans["cost_over_time"] = runs({"num_devices": 20}, steps=scale.followed_steps, trace=True)
+    for prob in scale.arrival_probs:
+        plans["cost_vs_arrivals"] += runs({"num_devices": 50, "arrival_prob": prob})
+    for count in scale.devices:
+        plans["cost_vs_devices"] += runs({"num_devices": count})
+    for weight in scale.server_weights:
+        for count in scale.devices:
+            fields = {"server_energy_weight": weight, "num_devices": count}
+            plans["unpriced_gap"] += runs(fields, ("parametric-q", "binary"))
+    return plans
 
 
-def _traces(runs: Sequence[Run], results: Results) -> dict[str, np.ndarray]:
-    """Each agent's mean over seeds of (cost, devices' change, server's change) in each block."""
-    return {
-        run.agent: np.array([result["trace"] for result in group], float).mean(axis=0)
-        for run, group in tables.grouped(runs, results)
-    }
+def _traces(runs: Sequence[Run], results: Results) -> dict[str, _Trace]:
+    """By agent."""
+    traces = {}
+    for run, group in tables.grouped(runs, results):
+        by_step = np.array([result["trace"] for result in group], float).mean(axis=0)
+        traces[run.agent] = _Trace(*by_step.T)
+    return traces
 
 
 def _smooth(values: np.ndarray, window: int) -> np.ndarray:
@@ -99,27 +116,29 @@ def _smooth(values: np.ndarray, window: int) -> np.ndarray:
     return (np.convolve(values, kernel) / np.convolve(np.ones(len(values)), kernel))[: len(values)]
 
 
-def _convergence(stem: Path, runs: Sequence[Run], results: Results) -> None:
+def _convergence_rows(runs: Sequence[Run], results: Results) -> list[tables.Row]:
     traces = _traces(runs, results)
-    curves = {
-        run.agent: {
-            int(done): cost for done, cost in np.mean([r["curve"] for r in group], axis=0).tolist()
-        }
-        for run, group in tables.grouped(runs, results)
-    }
-    rows = [
-        {
-            "agent": agent,
-            "block": block,
-            "device_weight_change": None if block == 1 else devices,
-            "server_weight_change": None if block == 1 else server,
-            "evaluated_cost": curves[agent].get(block),
-        }
-        for agent, trace in traces.items()
-        for block, (_, devices, server) in enumerate(trace.tolist(), 1)
-    ]
-    write_csv(stem.with_suffix(".csv"), rows)
-    stops = [
+    rows: list[tables.Row] = []
+    for run, group in tables.grouped(runs, results):
+        curve = np.mean([result["curve"] for result in group], axis=0).tolist()
+        evaluated = {int(step): cost for step, cost in curve}
+        trace = traces[run.agent]
+        changes = zip(trace.device_change.tolist(), trace.server_change.tolist(), strict=True)
+        rows += [
+            {
+                "agent": run.agent,
+                "block": step,
+                "device_weight_change": None if step == 1 else devices,
+                "server_weight_change": None if step == 1 else server,
+                "evaluated_cost": evaluated.get(step),
+            }
+            for step, (devices, server) in enumerate(changes, 1)
+        ]
+    return rows
+
+
+def _stop_rows(runs: Sequence[Run], results: Results) -> list[tables.Row]:
+    return [
         {
             "agent": run.agent,
             "seed": run.seed,
@@ -130,40 +149,53 @@ def _convergence(stem: Path, runs: Sequence[Run], results: Results) -> None:
         if "stops" in result
         for name in mec_gym.parallel_env(run.config).possible_agents
     ]
-    write_csv(stem.with_name(_STOPS), stops)
-    with plots.figure(stem, 3) as axes:
-        for column, title in ((1, "devices"), (2, "server")):
-            axis = axes[column - 1]
-            for agent, trace in traces.items():
-                change = np.where(trace[1:, column] > 0, trace[1:, column], np.nan)
-                axis.plot(np.arange(2, len(trace) + 1), change, lw=0.6, **plots.style(agent, False))
-            axis.axhline(STOP_TOLERANCE, color="grey", linestyle=":", label="stop rule")
-            axis.set(title=f"Learners of the {title}, K = 4", xscale="log", yscale="log")
-            axis.set(xlabel="training blocks", ylabel="relative change of weights")
-        plots.draw_learning_curves(axes[2], runs, results)
-        axes[2].set_title("Policy learned so far")
+
+
+def _draw_changes(axis: Any, learners: str, changes: dict[str, np.ndarray]) -> None:
+    """Each agent's change of weights. The first step has none, nor does a step of rest."""
+    for agent, change in changes.items():
+        shown = np.where(change[1:] > 0, change[1:], np.nan)
+        axis.plot(np.arange(2, len(change) + 1), shown, lw=0.6, **plots.style(agent, False))
+    axis.axhline(STOP_TOLERANCE, color="grey", linestyle=":", label="stop rule")
+    axis.set(title=f"Learners of the {learners}, K = 4", xscale="log", yscale="log")
+    axis.set(xlabel="training steps", ylabel="relative change of weights")
+
+
+def _convergence(stem: Path, runs: Sequence[Run], results: Results) -> None:
+    write_csv(stem.with_suffix(".csv"), _convergence_rows(runs, results))
+    write_csv(stem.with_name(_STOPS), _stop_rows(runs, results))
+    traces = _traces(runs, results).items()
+    with plots.figure(stem, 3) as (devices, server, policy):
+        _draw_changes(devices, "devices", {agent: own.device_change for agent, own in traces})
+        _draw_changes(server, "server", {agent: own.server_change for agent, own in traces})
+        plots.draw_learning_curves(policy, runs, results)
+        policy.set_title("Policy learned so far")
 
 
 def _cost_over_time(stem: Path, runs: Sequence[Run], results: Results) -> None:
     traces = _traces(runs, results)
     rows = [
-        {"agent": agent, "block": block, "cost": cost}
+        {"agent": agent, "block": step, "cost": cost}
         for agent, trace in traces.items()
-        for block, cost in enumerate(trace[:, 0].tolist(), 1)
+        for step, cost in enumerate(trace.cost.tolist(), 1)
     ]
     write_csv(stem.with_suffix(".csv"), rows)
+    bound = results.bound(runs[0])["cost"]
     with plots.figure(stem) as (axis,):
         for agent, trace in traces.items():
-            blocks = np.arange(1, len(trace) + 1)
-            axis.plot(blocks, _smooth(trace[:, 0], 25), **plots.style(agent, False))
-        plots.draw_bound(axis, results.bound(runs[0])["cost"])
-        axis.set(title="While learning, K = 20", xlabel="block")
-        axis.set(ylabel="cost per block (mean of the last 25)")
-        axis.set_ylim(bottom=0.8 * (results.bound(runs[0])["cost"] or 0))
+            steps = np.arange(1, len(trace.cost) + 1)
+            axis.plot(steps, _smooth(trace.cost, 25), **plots.style(agent, False))
+        plots.draw_bound(axis, bound)
+        axis.set(title="While learning, K = 20", xlabel="step")
+        axis.set(ylabel="cost per step (mean of the last 25)")
+        axis.set_ylim(bottom=0.8 * (bound or 0))
         plots.log_costs(axis)
 
 
-def _sweep(stem: Path, rows: list[tables.Row], field: str, label: str, title: str) -> None:
+def _sweep(
+    stem: Path, runs: Sequence[Run], results: Results, *, field: str, label: str, title: str
+) -> None:
+    rows = tables.by_agent(runs, results)
     write_csv(stem.with_suffix(".csv"), rows)
     with plots.figure(stem) as (axis,):
         plots.draw_sweep(axis, rows, field, "discounted_cost", "discounted_ci95")
@@ -171,7 +203,8 @@ def _sweep(stem: Path, rows: list[tables.Row], field: str, label: str, title: st
         plots.log_costs(axis)
 
 
-def _unpriced_gap(stem: Path, rows: list[tables.Row]) -> None:
+def _unpriced_gap(stem: Path, runs: Sequence[Run], results: Results) -> None:
+    rows = tables.by_agent(runs, results)
     write_csv(stem.with_suffix(".csv"), rows)
     weights = list(dict.fromkeys(row["server_energy_weight"] for row in rows))
     with plots.figure(stem, len(weights)) as axes:
@@ -186,22 +219,28 @@ def _unpriced_gap(stem: Path, rows: list[tables.Row]) -> None:
         axes[0].set_ylabel("gap to the lower bound (%)")
 
 
+# What writes each experiment's table and figure.
+_REPORTS: dict[str, Callable[[Path, Sequence[Run], Results], None]] = {
+    "convergence": _convergence,
+    "cost_over_time": _cost_over_time,
+    "cost_vs_arrivals": partial(
+        _sweep, field="arrival_prob", label="arrival probability", title="K = 50"
+    ),
+    "cost_vs_devices": partial(
+        _sweep, field="num_devices", label="devices K", title="Arrival probability 0.4"
+    ),
+    "unpriced_gap": _unpriced_gap,
+}
+_NAMES = tuple(_REPORTS)
+
+
 def reproduce(scale: Scale, launch: Launch) -> None:
     plans = _plan(scale)
     outputs = [f"{name}.{kind}" for name in _NAMES for kind in ("csv", "png", "pdf")]
     every = [run for runs in plans.values() for run in runs]
     results = run_experiment("reproduce", every, [*outputs, _STOPS], launch)
-    stems = [results.path(name) for name in _NAMES]
-    rows = [tables.by_agent(runs, results) for runs in plans.values()]
-    if rows[0]:
-        _convergence(stems[0], plans[_NAMES[0]], results)
-    if rows[1]:
-        _cost_over_time(stems[1], plans[_NAMES[1]], results)
-    if rows[2]:
-        _sweep(stems[2], rows[2], "arrival_prob", "arrival probability", "K = 50")
-    if rows[3]:
-        _sweep(stems[3], rows[3], "num_devices", "devices K", "Arrival probability 0.4")
-    if rows[4]:
-        _unpriced_gap(stems[4], rows[4])
+    for name, runs in plans.items():
+        if tables.by_agent(runs, results):  # Unless all of its runs failed
+            _REPORTS[name](results.path(name), runs, results)
     tables.show(plans["cost_vs_devices"], results)
     results.finish()

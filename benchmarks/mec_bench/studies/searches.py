@@ -25,12 +25,13 @@ def _each(name: str, *values: Any) -> list[Change]:
     return [{name: value} for value in values]
 
 
-def _climb(ladders: list[list[Change]], *start: Any, **options: Any) -> Search:
+def _climb(ladders: list[list[Change]], *start: Any, steps: int | None = None) -> Search:
     """`start` has a value of each ladder's first setting."""
     first: Change = {}
     for ladder, value in zip(ladders, start, strict=True):
-        first |= next(rung for rung in ladder if next(iter(rung.values())) == value)
-    return Search(first, ladders=ladders, **options)
+        name = next(iter(ladder[0]))
+        first |= next(rung for rung in ladder if rung[name] == value)
+    return Search(first, ladders=ladders, steps=steps)
 
 
 _DISCOUNTS = _each("discount", 0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999, 1.0)
@@ -124,10 +125,12 @@ _SPLIT = {
     "dqn": _climb(_SHARED, 1e-3, 0.9, 0.3, steps=94_000),
 }
 SEARCHES = {"queues": _QUEUES, "split": _SPLIT}
+_WITH_MANY_DEVICES = {"queues": _QUEUES_WITH_MANY}  # These take the place of those above.
 
 
 def searches_for(config: Config) -> dict[str, Search]:
     """By agent."""
-    searches = SEARCHES[model_of(config).name]
-    many = searches is _QUEUES and has_many_devices(config)
-    return searches | _QUEUES_WITH_MANY if many else searches
+    model = model_of(config).name
+    if has_many_devices(config):
+        return SEARCHES[model] | _WITH_MANY_DEVICES.get(model, {})
+    return SEARCHES[model]

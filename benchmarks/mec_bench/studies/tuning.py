@@ -23,36 +23,45 @@ class _Tuner:
     """Holds the best settings so far, and a row for each trial."""
 
     def __init__(self, agent: str, config: Config, search: Search, launch: Launch) -> None:
-        self._agent, self._config, self._search, self._launch = agent, config, search, launch
-        self.best, self._least = search.start, float("inf")
+        self._agent = agent
+        self._config = config
+        self._search = search
+        self._launch = launch
+        self._least_cost = float("inf")
+        self.best = search.start
         self.rows: list[tables.Row] = []
 
     def attempt(self, changes: list[Change]) -> bool:
         """Try each change, and keep the best if it is better than all before."""
-        stage, search = self.rows[-1]["stage"] + 1 if self.rows else 1, self._search
-        changes = [{}, *changes] if stage == 1 else changes
+        stage = self.rows[-1]["stage"] + 1 if self.rows else 1
+        if stage == 1:  # The start is tried too.
+            changes = [{}, *changes]
         runs = [
             Run.plan(
-                *(self._config, self._agent, _FIRST_TRAINING_SEED + seed, search.steps),
+                self._config,
+                self._agent,
+                _FIRST_TRAINING_SEED + seed,
+                self._search.steps,
                 self.best | change,
                 episodes=_EPISODES,
                 first_seed=FIRST_TUNING_SEED,
                 labels={"stage": stage, "change": json.dumps(change)},
             )
             for change in changes
-            for seed in range(search.seeds)
+            for seed in range(self._search.seeds)
         ]
-        own = dataclasses.replace(
-            self._launch, out=self._launch.out and self._launch.out / f"stage-{stage}"
-        )
-        results = run_experiment("tune", runs, ["results.csv"], own, bounds=False)
+        folder = self._launch.out and self._launch.out / f"stage-{stage}"
+        launch = dataclasses.replace(self._launch, out=folder)
+        results = run_experiment("tune", runs, ["results.csv"], launch, bounds=False)
         found = tables.by_agent(runs, results)
         write_csv(results.path("results.csv"), found)
         results.finish()
         winner = min(found, key=lambda trial: trial["mean_cost"])
         change = json.loads(winner["change"])
-        if kept := winner["mean_cost"] < self._least:
-            self.best, self._least = self.best | change, winner["mean_cost"]
+        kept = winner["mean_cost"] < self._least_cost
+        if kept:
+            self.best = self.best | change
+            self._least_cost = winner["mean_cost"]
         self.rows += [row | {"kept": int(kept and row is winner)} for row in found]
         return kept and bool(change)
 
@@ -82,6 +91,9 @@ def tune(agent: str, config: Config, steps: int | None, launch: Launch) -> None:
     for ladder in search.ladders:
         tuner.climb(ladder)
     write_csv(folder / f"search-{agent}.csv", tuner.rows)
-    cells = [[row["change"], f"{row['mean_cost']:.5g}", "kept" * row["kept"]] for row in tuner.rows]
-    print_table(["change", "cost per block", ""], cells)
+    cells = [
+        [row["change"], f"{row['mean_cost']:.5g}", "kept" if row["kept"] else ""]
+        for row in tuner.rows
+    ]
+    print_table(["change", "cost per step", ""], cells)
     print("Best settings:", json.dumps(tuner.best))

@@ -10,6 +10,7 @@ from stable_baselines3.common.monitor import Monitor
 import mec_agents
 from helpers import SMALL, central, cost_of
 from mec_agents.deep.categorical import JointCategorical
+from mec_bench.studies.searches import searches_for
 from mec_gym import MecConfig
 
 SEEN = np.random.default_rng(0).uniform(-1, 1, (20, 33))
@@ -149,3 +150,11 @@ def test_ppos_noise_keeps_to_its_floor_in_a_loaded_agent_too(tmp_path):
 
     assert (noise(-2.0) == -2).all()
     assert (noise(-4.0) - -3).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("count", [4, 50])
+def test_sac_plans_batch_and_environments_are_a_rung_of_its_search(count):
+    config = MecConfig(num_devices=count)
+    settings = mec_agents.make("sac-plan", config).settings
+    rungs = [rung for ladder in searches_for(config)["sac-plan"].ladders for rung in ladder]
+    assert {"batch_size": settings.batch_size, "num_envs": settings.num_envs} in rungs

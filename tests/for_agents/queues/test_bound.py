@@ -10,7 +10,7 @@ import mec_gym
 from helpers import REFERENCE, cost_of
 from mec_agents import NoBoundError, lower_bound
 from mec_agents.queues import hardware
-from mec_agents.queues.bounds import device_grid, device_solver, long_run
+from mec_agents.queues.bounds import channel_bins, device_grid, device_solver, long_run
 from mec_bench import evaluate
 from mec_gym import MecConfig, load_scenario
 from mec_gym.queues.physics import POWER_SLACK, SNAP
@@ -156,7 +156,7 @@ def test_every_floor_is_below_every_policy_however_coarse_the_grid(seed):
 def test_the_favourable_costs_are_below_the_true_ones_between_grid_points(seed):
     (device, prob), mean_snr, price = any_device(seed)
     rng, points = np.random.default_rng(seed), 6
-    channel = device_grid.channel(device, mean_snr, 8)
+    channel = channel_bins.binned(device, mean_snr, 8)
     pmf = device_grid.arrival_pmf(device.slots, prob)
     grid = device_grid.restricted(device, pmf, channel, price, points, 20)
     grid = device_grid.favourable(device, channel, price, grid)
@@ -192,7 +192,7 @@ def test_the_favourable_costs_are_below_the_true_ones_between_grid_points(seed):
 @pytest.mark.parametrize("mean_snr", [1e-4, 1, 1e3, 1e6, 1e9])
 def test_the_channel_bins_keep_the_mean_share(mean_snr):
     device = hardware.devices(MecConfig())[0]
-    channel = device_grid.channel(device, mean_snr, 8)
+    channel = channel_bins.binned(device, mean_snr, 8)
 
     def above(share):
         return np.exp(-device.snr_gap * np.expm1(device.nats * share) / mean_snr / POWER_SLACK)

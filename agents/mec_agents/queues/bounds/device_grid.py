@@ -9,42 +9,27 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exp1, expn, gammaincinv
 from scipy.stats import binom
 
+from mec_agents.queues.bounds.channel_bins import Channel
 from mec_agents.queues.hardware import Device, largest_share
 from mec_agents.queues.offloading import split
-from mec_gym.queues.physics import POWER_SLACK, SNAP
+from mec_gym.queues.physics import SNAP
 from mec_gym.util.jit import inline, jit
 
-# A gain over its mean is minus the log of a 52-bit uniform number, so it is between these.
-_LEAST_FADE, _MOST_FADE = 1e-17, 40.0
 _RARE = 1e-12  # An arrival count is cut if its chance is below this share of that of any arrival.
-_ROUNDING = 1e-9  # grid steps
-
-
-class Channel(NamedTuple):
-    """An exponential SNR in bins.
-
-    What a device gains by sending is convex in the share that the channel carries while that is
-    below a whole task, and convex in 1/SNR from there on. Means are taken on those scales.
-    """
-
-    edges: np.ndarray
-    means: np.ndarray
-    chances: np.ndarray
-    leans: np.ndarray  # how far along its bin each mean is, from 0 to 1
+_ROUNDING = 1e-9  # notches
 
 
 class Grid(NamedTuple):
-    """The costs of a device's actions. Work and drops in the queue are counted in grid steps."""
+    """The costs of a device's actions. Work and drops in the queue count the grid's notches."""
 
-    points: int  # steps to a task
+    points: int  # notches to a task
     queue_weight: float
     pmf: np.ndarray  # of the arrivals
     chances: np.ndarray  # of the channels
     energy: np.ndarray  # [work], convex
-    spare: float  # the part of a step that the CPU can do beyond the last of `energy`,
+    spare: float  # the part of a notch that the CPU can do beyond the last of `energy`,
     flat_out: float  # and the energy if it does
     sends: np.ndarray  # [drop, channel]: computing, then sending the rest of a task
     shares: np.ndarray  # [drop, channel]: that rest
@@ -54,45 +39,14 @@ def arrival_pmf(slots: int, prob: float) -> np.ndarray:
     """The binomial law, with its rarest counts turned into no arrival, which favours the device."""
     pmf = binom.pmf(np.arange(slots + 1), slots, prob)
     rare = pmf < _RARE * pmf[1:].sum()
-    cut, pmf[rare] = pmf[rare].sum(), 0.0
+    cut = pmf[rare].sum()
+    pmf[rare] = 0.0
     pmf[0] += cut
     return np.trim_zeros(pmf, "b")
 
 
-def _scaled_exp1(x: np.ndarray) -> np.ndarray:
-    """``exp(x) * exp1(x)``, by its asymptotic series where the factors would overflow."""
-    near, far = np.minimum(x, 600.0), 1 / np.maximum(x, 600.0)
-    series = far * np.polyval([720, -120, 24, -6, 2, -1, 1], far)
-    return np.where(x < 600, np.exp(near) * exp1(near), series)
-
-
-def channel(device: Device, mean_snr: float, bins: int) -> Channel:
-    """About `bins` bins, with exact chances and means."""
-    mean_snr *= POWER_SLACK
-    unit = device.snr_gap / mean_snr
-    whole = unit * math.expm1(min(device.nats, 400.0))  # the fade that carries a whole task
-    # A bin's error is its chance times its squared width, which is least at this spacing.
-    inner = 3 * gammaincinv(1 / 3, np.append(np.arange(1, bins), bins - 0.25) / bins)
-    fades = np.concatenate([[_LEAST_FADE, whole, _MOST_FADE], inner])
-    fades = np.unique(fades.clip(_LEAST_FADE, _MOST_FADE))
-    above, partial = np.exp(-fades), fades[1:] <= whole
-    nats, inverse = np.log1p(fades / unit), 1 / fades
-    # The mean over each bin of the chance of a better channel, from its integral on either scale.
-    integrals = np.diff([above * _scaled_exp1(fades + unit), expn(2, fades) * inverse])
-    widths = np.diff([-nats, inverse])
-    better = np.where(partial, *integrals) / np.minimum(np.where(partial, *widths), -1e-300)
-    chances = -above[:-1] * np.expm1(-np.diff(fades))
-    leans = ((better - above[1:]) / chances).clip(0.0, 1.0)
-    means = np.where(
-        partial,
-        unit * np.expm1(nats[:-1] + leans * np.diff(nats)),
-        1 / ((1 - leans) * inverse[:-1] + leans * inverse[1:]),
-    )
-    return Channel(mean_snr * fades, mean_snr * means, chances / chances.sum(), leans)
-
-
 def fitting_points(device: Device, most: int) -> int:
-    """Nearly `most` steps to a task, such that rounding the CPU's limit up adds the least."""
+    """Nearly `most` notches to a task, such that rounding the CPU's limit up adds the least."""
     points = np.arange(most, most * 3 // 4, -1)
     limits = np.ceil(device.max_tasks * points - _ROUNDING) / points
     return int(points[limits.argmin()])
@@ -103,12 +57,14 @@ def _splits(
     device: Device, price: float, snrs: np.ndarray, points: int, drops: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`split` for each drop and SNR. A drop that is out of reach has the largest share."""
-    costs, shares = np.empty((drops + 1, len(snrs))), np.empty((drops + 1, len(snrs)))
+    costs = np.empty((drops + 1, len(snrs)))
+    shares = np.empty((drops + 1, len(snrs)))
     for i, snr in enumerate(snrs):
         most = largest_share(device, snr)
         for drop in range(drops + 1):
             cost, share = split(device, drop / points, snr, price, 0.0, most)
-            costs[drop, i], shares[drop, i] = cost, share if cost < np.inf else most
+            costs[drop, i] = cost
+            shares[drop, i] = share if cost < np.inf else most
     return costs, shares
 
 
@@ -147,13 +103,11 @@ def _sends_from_below(
     sends = np.full((len(shares), len(channel.edges)), np.inf)
     for i, snr in enumerate(channel.means):
         radio = device.radio * device.snr_gap / snr * device.nats
-        limits = (
-            largest_share(device, channel.edges[i]),
-            largest_share(device, channel.edges[i + 1]),
-        )
-        # The first step is left out, because the favourable CPU does it for nothing.
+        at_low_edge = largest_share(device, channel.edges[i])
+        at_high_edge = largest_share(device, channel.edges[i + 1])
+        # The first notch is left out, because the favourable CPU does it for nothing.
         for drop in range(1, len(shares) - 1):
-            if drop >= (device.max_tasks + limits[1]) * points - _ROUNDING:
+            if drop >= (device.max_tasks + at_high_edge) * points - _ROUNDING:
                 break
             share = 0.5 * (shares[drop, i] + shares[drop + 1, i])
             work = (drop + 0.5) / points - share
@@ -161,11 +115,8 @@ def _sends_from_below(
             if work >= device.max_tasks - 0.01 / points:
                 worth = max(worth, price + radio * np.exp(device.nats * share))
             base = _cpu_cost(device, worth, drop / points)
-            for side in range(2):
-                edge = i + side
-                cost = base - _radio_profit(
-                    device, worth - price, channel.edges[edge], limits[side]
-                )
+            for edge, most in ((i, at_low_edge), (i + 1, at_high_edge)):
+                cost = base - _radio_profit(device, worth - price, channel.edges[edge], most)
                 sends[drop, edge] = min(sends[drop, edge], cost)
                 sends[drop + 1, edge] = min(sends[drop + 1, edge], cost + worth / points)
     return sends
@@ -176,7 +127,7 @@ def restricted(
 ) -> Grid:
     """The device kept to the grid and told only its channel's bin, for up to `longest` tasks."""
     reach = min(device.max_tasks, longest) * points
-    steps = int(reach + _ROUNDING)
+    notches = int(reach + _ROUNDING)
     drops = min(math.ceil(reach - _ROUNDING) + points, longest * points)
     at_means, shares = _splits(device, price, channel.means, points, drops)
     at_edges, _ = _splits(device, price, channel.edges, points, drops)
@@ -188,8 +139,8 @@ def restricted(
         queue_weight=device.queue_weight,
         pmf=pmf,
         chances=channel.chances,
-        energy=device.cube * (np.arange(steps + 1) / points) ** 3,
-        spare=reach - steps if reach - steps > _ROUNDING else 0.0,
+        energy=device.cube * (np.arange(notches + 1) / points) ** 3,
+        spare=reach - notches if reach - notches > _ROUNDING else 0.0,
         flat_out=device.cube * (reach / points) ** 3,
         sends=np.maximum(at_means, chords),
         shares=shares,
@@ -198,9 +149,10 @@ def restricted(
 
 def favourable(device: Device, channel: Channel, price: float, grid: Grid) -> Grid:
     """The counterpart of the `restricted` grid in which every rounding favours the device."""
-    # Each step lies under the cube's tangent at its middle. The first lies under zero.
-    steps = np.arange(max(len(grid.energy) + (grid.spare > 0), 2))
-    work, middle = steps / grid.points - SNAP, (steps + 0.5) / grid.points
+    # Each notch lies under the cube's tangent at its middle. The first lies under zero.
+    notches = np.arange(max(len(grid.energy) + (grid.spare > 0), 2))
+    work = notches / grid.points - SNAP
+    middle = (notches + 0.5) / grid.points
     tangents = device.cube * middle**2 * (3 * work - 2 * middle)
     tangents[0] = 0.0
     # Sharing a bin's chance between its edges keeps its mean.

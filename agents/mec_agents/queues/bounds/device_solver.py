@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mec_agents.core.bound import NoBoundError
+from mec_agents.queues.bounds import chain
 from mec_agents.queues.bounds import device_grid as grids
 from mec_agents.queues.bounds import grid_policy as policies
-from mec_agents.queues.bounds.device_grid import Channel, Grid
+from mec_agents.queues.bounds.channel_bins import Channel, binned
+from mec_agents.queues.bounds.device_grid import Grid
 from mec_agents.queues.hardware import Device
 
 _TOLERANCE = 3e-4  # The grid is refined until the two sides are within this share of the cost.
@@ -33,10 +35,10 @@ class Kind(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """The best policy on a grid. Its costs are for a block, price included."""
+    """The best policy on a grid. Its costs are for a step, price included."""
 
     cost: float
-    sent: float  # tasks a block
+    sent: float  # tasks a step
     head_start: float  # the total cost saved by starting empty
     table: np.ndarray  # relative values, `points` to a task
     points: int
@@ -52,7 +54,8 @@ def _on_grid(
     kind: Kind, channel: Channel, price: float, points: int, guess: Solution | None
 ) -> tuple[Solution, Grid]:
     """Solve the restricted grid, over a range that the queue hardly ever leaves."""
-    device, pmf = kind.device, grids.arrival_pmf(kind.device.slots, kind.arrival_prob)
+    device = kind.device
+    pmf = grids.arrival_pmf(device.slots, kind.arrival_prob)
     top = 2 * len(pmf) + 4 if guess is None else (len(guess.table) - 1) // guess.points
     while True:
         moves = np.count_nonzero(pmf) * (min(len(channel.edges), device.max_tasks + 2) + 2)
@@ -68,11 +71,18 @@ def _on_grid(
         else:
             values = np.interp(lengths, np.arange(len(guess.table)) / guess.points, guess.table)
         values, policy = policies.iterate(grid, values, overflow)
-        law = policies.stationary(policy)
+        law = chain.stationary(policy)
         if law[lengths > (top + len(pmf)) / 2].sum() <= _TAIL:
-            cost, sent, mean = (float(law @ x) for x in (policy.residuals, policy.sent, values))
-            return Solution(cost, sent, mean, values, points), grid
-        top, guess = top * 3 // 2, None
+            solution = Solution(
+                cost=float(law @ policy.residuals),
+                sent=float(law @ policy.sent),
+                head_start=float(law @ values),
+                table=values,
+                points=points,
+            )
+            return solution, grid
+        top = top * 3 // 2
+        guess = None
 
 
 def _floor(device: Device, grid: Grid, table: np.ndarray) -> float:
@@ -93,9 +103,8 @@ def _floor(device: Device, grid: Grid, table: np.ndarray) -> float:
     for queue in top // 2, top // 4, top // 6:
         slope = min(max(table[queue * points] - table[(queue - 1) * points], 0.0), steepest)
         values, policy = policies.iterate(grid, table, slope)
-        least = policies.greedy(
-            grid, values, slope, (top + margin + 1) * points + 1
-        ).residuals.min()
+        states = (top + margin + 1) * points + 1
+        least = policies.greedy(grid, values, slope, states).residuals.min()
         floor = max(floor, float(least))
         # Too steep a slope shows as a dip beyond the top.
         if least >= (1 - 0.1 * _TOLERANCE) * policy.residuals.min():
@@ -106,12 +115,12 @@ def _floor(device: Device, grid: Grid, table: np.ndarray) -> float:
 def estimate(kind: Kind, mean_snr: float, price: float, guess: Solution | None = None) -> Solution:
     """A quick solution on a coarse grid, with no floor."""
     points = 8 if kind.device.slots <= 12 else 4 if kind.device.slots <= 100 else 1
-    return _on_grid(kind, grids.channel(kind.device, mean_snr, 16), price, points, guess)[0]
+    return _on_grid(kind, binned(kind.device, mean_snr, 16), price, points, guess)[0]
 
 
 def solve_at(kind: Kind, mean_snr: float, price: float, most: int, guess: Solution) -> Solution:
     """A solution and its floor, on nearly `most` points to a task."""
-    channel = grids.channel(kind.device, mean_snr, min(max(most, 16), _MOST_BINS))
+    channel = binned(kind.device, mean_snr, min(max(most, 16), _MOST_BINS))
     solution, grid = _on_grid(kind, channel, price, grids.fitting_points(kind.device, most), guess)
     favourable = grids.favourable(kind.device, channel, price, grid)
     return replace(solution, floor=_floor(kind.device, favourable, solution.table))
@@ -128,7 +137,7 @@ def solve(kind: Kind, mean_snr: float, price: float) -> Solution:
         gap = solution.cost - solution.floor
         if gap <= allowed or allowed <= 0:
             break
-        # The gap falls with the square of the step.
+        # The gap falls with the square of the spacing.
         growth = min(max(1.1 * math.sqrt(gap / allowed), 1.4), 8.0)
         target = min(4 * math.ceil(most * growth / 4), _FINEST)
         while True:
@@ -139,5 +148,6 @@ def solve(kind: Kind, mean_snr: float, price: float) -> Solution:
                 target = target * 3 // 4
                 if target < 1.4 * most:
                     return solution
-        most, solution = target, replace(finer, floor=max(finer.floor, solution.floor))
+        most = target
+        solution = replace(finer, floor=max(finer.floor, solution.floor))
     return solution

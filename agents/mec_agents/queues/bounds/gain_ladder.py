@@ -7,6 +7,7 @@ it a floor, and a solved gain below its own gives it a policy.
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ class Family:
     kind: Kind
     members: np.ndarray  # their indices
     snrs: np.ndarray  # their mean SNRs at full power
+
+
+class _Span(NamedTuple):
+    """The devices between two neighbouring rungs of a family."""
+
+    minus_loss: float  # what they can lose by sharing, negated to put the largest first
+    family: int
+    low: float
+    high: float
 
 
 def families(kinds: list[Kind], snrs: np.ndarray) -> list[Family]:
@@ -54,7 +64,7 @@ def climb(
 ) -> tuple[list[Solution], list[Solution]]:
     """For each device, the solutions at the nearest rungs below and above its gain."""
     rungs: list[dict[float, Solution]] = [{} for _ in groups]
-    spans: list[tuple[float, int, float, float]] = []  # a heap, with the largest loss first
+    spans: list[_Span] = []  # a heap
 
     def add_rung(index: int, position: int) -> float:
         snr = float(groups[index].snrs[position])
@@ -69,33 +79,41 @@ def climb(
     def add_span(index: int, low: float, high: float) -> None:
         loss = len(between(index, low, high)) * (rungs[index][low].cost - rungs[index][high].cost)
         if low < high and loss > 0:
-            heapq.heappush(spans, (-loss, index, low, high))
+            heapq.heappush(spans, _Span(-loss, index, low, high))
 
     cost = 0.0
     for index, family in enumerate(groups):
-        low, high = add_rung(index, 0), add_rung(index, -1)
+        low = add_rung(index, 0)
+        high = add_rung(index, -1)
         add_span(index, low, high)
         cost += len(family.snrs) * rungs[index][high].cost
-    added, shared = 0, max(len(spans), 1)
+    added = 0
+    sharing = max(len(spans), 1)  # families
     while spans:
-        share = max(share for count, share in _ENOUGH if added >= count * shared)
-        if -sum(span[0] for span in spans) <= share * cost:
+        share = max(share for count, share in _ENOUGH if added >= count * sharing)
+        if -sum(span.minus_loss for span in spans) <= share * cost:
             break
         # Many families would make the sum above the slow part, so split a span for each.
-        for _ in range(min(shared, len(spans))):
+        for _ in range(min(sharing, len(spans))):
             _, index, low, high = heapq.heappop(spans)
             inside = between(index, low, high)
             middle = add_rung(index, inside[len(inside) // 2])
             add_span(index, low, middle)
             add_span(index, middle, high)
             added += 1
+    return _nearest(groups, rungs)
 
+
+def _nearest(
+    groups: list[Family], rungs: list[dict[float, Solution]]
+) -> tuple[list[Solution], list[Solution]]:
     below: dict[int, Solution] = {}
     above: dict[int, Solution] = {}
     for family, own in zip(groups, rungs, strict=True):
         snrs = sorted(own)
         lows = np.searchsorted(snrs, family.snrs, "right") - 1
         highs = np.searchsorted(snrs, family.snrs)
-        for k, i, j in zip(family.members.tolist(), lows, highs, strict=True):
-            below[k], above[k] = own[snrs[i]], own[snrs[j]]
+        for k, low, high in zip(family.members.tolist(), lows, highs, strict=True):
+            below[k] = own[snrs[low]]
+            above[k] = own[snrs[high]]
     return [below[k] for k in range(len(below))], [above[k] for k in range(len(above))]
