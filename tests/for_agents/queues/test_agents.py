@@ -200,6 +200,7 @@ def test_a_loaded_agent_acts_and_learns_as_if_never_saved(name, tmp_path, monkey
     config = MecConfig(num_devices=2, arrival_prob=(0.3, 0.5), horizon=25)
     agent, seen = mec_agents.make(name, config, seed=3).learn(40), observations(config)
     agent.save(tmp_path / "agent")
+    mec_agents.load(tmp_path / "agent")  # Numba's cache is read with pickle, the first time.
     monkeypatch.setattr(pickle, "load", None)
     loaded = mec_agents.load(tmp_path / "agent")
     assert (loaded.config, loaded.settings, loaded.steps) == (config, agent.settings, agent.steps)
