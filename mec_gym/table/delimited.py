@@ -179,7 +179,8 @@ def split_rows(
             raise LineError(line, "a quotation mark opens and swallows the rows below")
         if line:
             above = "header" if header.named else "first row"
-            cause = f"{cells} cells, but the {above} has {width}"
+            noun = "cell" if cells == 1 else "cells"
+            cause = f"{cells} {noun}, but the {above} has {width}"
             if cells > width and header.delimiter == ",":
                 cause += "; with decimal commas, separate the columns by ';'"
             raise LineError(line, cause)

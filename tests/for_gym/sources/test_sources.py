@@ -166,7 +166,7 @@ def test_missing_values_are_held_with_a_warning(csv):
         ("t,snr\n0,1\n1,inf", "line 3: 'inf'"),
         ("t,snr\n0,1\n1,9999", "line 3.*beyond 300 dB.*missing_values"),
         ("t,snr\n0,1,5", "line 2: 3 cells"),
-        ("t,snr\n0,1\n1", "line 3: 1 cells"),
+        ("t,snr\n0,1\n1", "line 3: 1 cell, but"),
         ("t,snr\n9,1\n0,1", "line 3.*9 s earlier"),
         ("t;snr\n0;1,5\n1;2.5", "line 3.*decimal mark"),
         ("t;snr\n999;1\n1.000;2", "line 3.*thousands"),
