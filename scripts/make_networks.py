@@ -20,7 +20,7 @@ import onnx
 import torch
 
 from mec_gym.networks import Network, torch_reader
-from mec_gym.networks.loading import ARCHITECTURES, DATA
+from mec_gym.networks.loading import DATA, NETWORKS
 
 
 def build(name: str) -> torch.nn.Module:
@@ -74,5 +74,5 @@ def make(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ARCHITECTURES:
+    for chosen in sys.argv[1:] or NETWORKS:
         make(chosen)

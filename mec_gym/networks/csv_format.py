@@ -88,6 +88,8 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> dict[str, Any
     for name in _SHARED_NUMBERS:
         if (value := _shared(table, name)) is not None:
             data[name] = value
+    for name in data.keys() & {"result_bits", "num_samples"}:
+        _check_not_grouped(table, name)
     for name in _SHARED_FLAGS:
         if (flag := _shared(table, name)) not in (None, 0, 1):
             raise ValueError(f"{path}: {name} must be 0 or 1, got {flag:g}")
@@ -124,6 +126,13 @@ def _counts(table: Table, name: str) -> np.ndarray:
         cause = f"is read as that many {name}; write counts in full, with no thousands separator"
         warnings.warn(str(table.error(int(fractional.argmax()), name, cause)), stacklevel=5)
     return values
+
+
+def _check_not_grouped(table: Table, name: str) -> None:
+    """A column of one value gives the table no other cell to show that 32.000 is no decimal."""
+    for row, (cell, value) in enumerate(zip(table.cells(name), table.numbers(name), strict=True)):
+        if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) and value < 1000:
+            raise table.error(row, name, "may have a thousands separator; write it without one")
 
 
 def _shared(table: Table, name: str) -> Any:

@@ -122,14 +122,14 @@ class Graph:
         """Each cut by the node just before it, which may be a helper."""
         return _cut_names([self.operations[position - 1].name for position in self.positions[1:-1]])
 
-    def _live(self, bits: Callable[[Size], int]) -> list[float]:
-        """At each position, the bits of the live tensors. Infinite if one's size is unknown."""
+    def _live(self, count: Callable[[Size], int]) -> list[float]:
+        """At each position, a sum over the live tensors. Infinite if one's size is unknown."""
         added = [0] * (len(self.operations) + 1)
         unknown = added.copy()
         for tensor, span in self._spans.items():
             size = self._sizes[tensor]
             changes = unknown if size is None else added
-            amount = 1 if size is None else bits(size)
+            amount = 1 if size is None else count(size)
             changes[span.start] += amount
             changes[span.stop] -= amount
         totals = zip(itertools.accumulate(added), itertools.accumulate(unknown), strict=True)
@@ -157,7 +157,8 @@ class Graph:
         ]
         self._report_unknowns(any(live[cut] == float("inf") for cut in cuts))
         # Before the first heavy operation, only shrinking the input is worth a cut of its own.
-        if live[cuts[0]] >= live[0]:
+        elements = self._live(lambda size: size.elements)
+        if live[cuts[0]] >= live[0] or elements[cuts[0]] >= elements[0]:
             del cuts[0]
         return [0, *cuts, len(self.operations)]
 

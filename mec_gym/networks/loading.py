@@ -10,8 +10,9 @@ from mec_gym.networks import hub
 from mec_gym.networks.network import SIZE_OPTIONS, Network
 from mec_gym.util import checks
 
-ARCHITECTURES = ("alexnet", "vgg16", "resnet18", "resnet50", "mobilenet_v2", "vit_b_16")
-NETWORKS = ARCHITECTURES
+NETWORKS = ("alexnet", "vgg16", "resnet18", "resnet50", "mobilenet_v2", "vit_b_16")
+MEASURED_NETWORKS = ("resnet50_measured", "vit_b_16_measured")
+BUNDLED = (*NETWORKS, *MEASURED_NETWORKS)
 DATA = Path(__file__).parent / "data"
 _SELECTING = ("cuts", "max_answers_changed")
 _READING = ("input_shapes", "measure", "threads", "encoding", "decimal")
@@ -19,12 +20,11 @@ _PICKLES = (".pt", ".pth", ".pt2", ".pkl", ".pickle", ".ckpt", ".bin", ".joblib"
 
 
 def load_network(name_or_path: str | os.PathLike[str], **options: Any) -> Network:
-    """One of `NETWORKS`, a ``.csv`` or ``.onnx`` file, or ``hf://OWNER/MODEL/FILE.onnx``.
+    """A bundled network, a ``.csv`` or ``.onnx`` file, or ``hf://OWNER/MODEL/FILE.onnx``.
 
-    No code from a file is run.
-
-    `options` are those of `Network.with_sizes` and `Network.select`, and of `Network.from_csv` or
-    `Network.from_onnx`. A bundled network takes ``measure`` and ``threads``, as an ONNX file does.
+    No code from a file is run. `options` are those of `Network.with_sizes` and `Network.select`,
+    and of `Network.from_csv` or `Network.from_onnx`. A bundled network with assumed sizes takes
+    ``measure`` and ``threads``, as an ONNX file does.
     """
     checks.check_names("option", options, (*SIZE_OPTIONS, *_SELECTING, *_READING))
     selection = {key: options.pop(key) for key in _SELECTING if key in options}
@@ -35,7 +35,7 @@ def load_network(name_or_path: str | os.PathLike[str], **options: Any) -> Networ
 def _load(name_or_path: Any, /, **options: Any) -> Network:
     if not isinstance(name_or_path, str | os.PathLike):
         raise ValueError(f"a network must be a name or a path, got {checks.brief(name_or_path)}")
-    if isinstance(name_or_path, str) and name_or_path in NETWORKS:
+    if isinstance(name_or_path, str) and name_or_path in BUNDLED:
         return _load_bundled(name_or_path, **options)
     path = Path(name_or_path)
     suffix = path.suffix.lower()
@@ -54,7 +54,7 @@ def _load(name_or_path: Any, /, **options: Any) -> Network:
         )
     if suffix or len(path.parts) > 1 or not isinstance(name_or_path, str):
         raise ValueError(f"{path} is not a .csv or .onnx file; convert the model to ONNX")
-    raise ValueError(checks.unknown("network", name_or_path, NETWORKS))
+    raise ValueError(checks.unknown("network", name_or_path, BUNDLED))
 
 
 @functools.cache
@@ -68,6 +68,11 @@ def _load_bundled(name: str, /, **options: Any) -> Network:
     network = _profile(name).with_sizes(**options) if options else _profile(name)
     if not any(timing.values()):
         return network
+    if name in MEASURED_NETWORKS:
+        raise ValueError(
+            f"{name} has no weights, without which its encodings cannot be timed; time "
+            f"{name.removesuffix('_measured')}, or an ONNX model with samples"
+        )
     timed = Network.from_onnx(DATA / f"{name}.onnx", **timing)
     # The graph has every cut of the profile, and one more inside each attention.
     cuts = [timed.macs.index(macs) for macs in network.macs]

@@ -13,6 +13,7 @@ from mec_gym.util import checks
 
 OWN_TYPES = "own"  # The encoding that sends tensors as the model has them.
 SIZE_OPTIONS = ("bits_per_element", "input_bits", "compression")
+_MOST_NOISE = 0.05  # A larger share of changed answers is never taken for chance.
 
 Numbers = Sequence[float] | np.ndarray
 InputShapes = Mapping[str, Sequence[int]] | Sequence[int]
@@ -227,7 +228,7 @@ class Network:
 
         One with more keeps the first and the last, then cuts whose tensor is smaller than every
         earlier one, then small tensors spread over the work. With encodings, it prefers the rows
-        that no other beats on work, size and loss together, and of those the least lossy.
+        that no other beats on work, size and loss together, and of those the ones that lose little.
         """
         return self._rows(offered_rows(self, num_cuts))
 
@@ -342,7 +343,10 @@ def offered_rows(network: Network, num_cuts: int) -> list[int]:
     losses = network.answers_changed
     if losses is None and network.encodings is not None:
         losses = (0,) * network.num_cuts
-    return reduction.choose_cuts(network.macs, network.bits, count, losses, network.device_seconds)
+    # Samples that show no change still allow three in their number, with 95% confidence.
+    noise = min(3 / network.num_samples, _MOST_NOISE) if network.num_samples else 0
+    seconds = network.device_seconds
+    return reduction.choose_cuts(network.macs, network.bits, count, losses, seconds, noise)
 
 
 def _by_cut_name(

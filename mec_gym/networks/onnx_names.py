@@ -13,9 +13,10 @@ _HELPERS = """
     QuantizeLinear ReorderInput ReorderOutput Reshape Slice Split Squeeze Transpose Unsqueeze
 """
 _HELPER_KINDS = frozenset(_HELPERS.split())
-# ONNX Runtime's quantisers put a layer's name before these, on each node that replaces it.
+# ONNX Runtime's tools put a layer's name before these, on each node that replaces it.
 _SUFFIX = re.compile(
     r"(_MatMul)?_(quant(ized)?(_(output_scale_mul|scales_mul|bias_add|cast|add|mul))*|Q[248])$"
+    r"|(_output_\d+)?_nchwc$"
 )
 _SCOPES = "pkg.torch.onnx.name_scopes"
 

@@ -12,10 +12,12 @@ def choose_cuts(
     count: int,
     losses: Sequence[float] | None = None,
     seconds: Sequence[float] | None = None,
+    noise: float = 0,
 ) -> list[int]:
     """The indices of `count` cuts, in order. The last repeats if there are too few.
 
     With `losses`, a cut may have several rows, and the device's `seconds` tell their work apart.
+    A loss up to `noise` cannot be told from none.
     """
     last = bits.index(0)  # Any after it are repeats.
     if count > last:
@@ -25,7 +27,7 @@ def choose_cuts(
         records = {cut for cut in range(1, last) if bits[cut] < least[cut - 1]}
         choices = iter([records, set(range(last))])
     else:
-        choices = _by_merit(seconds or macs, bits, losses, last)
+        choices = _by_merit(np.array([seconds or macs, bits, losses]).T[:last], noise)
     kept = {0, last}
     while len(kept) < count:
         candidates = next(choices)
@@ -34,20 +36,30 @@ def choose_cuts(
     return sorted(kept)
 
 
-def _by_merit(
-    work: Sequence[float], bits: Sequence[float], losses: Sequence[float], last: int
-) -> Iterator[set[int]]:
-    """The rows that no other beats, and then the rest, each in groups of rising loss."""
-    table = np.array([work, bits, losses]).T[:last]
-    front = np.empty_like(table)
-    unbeaten: list[int] = []
-    for row in np.lexsort(table.T).tolist():  # Whatever beats a row comes before it.
-        if not (front[: len(unbeaten)] <= table[row]).all(axis=1).any():
-            front[len(unbeaten)] = table[row]
-            unbeaten.append(row)
-    for rows in (unbeaten, range(last)):
+def _by_merit(table: np.ndarray, noise: float) -> Iterator[set[int]]:
+    """Groups of rows, best first. `table` has the columns work, size and loss.
+
+    First come the rows of slight loss that none of those beats on work and size. Then come all
+    that no row beats on all three, and then the rest, each by rising loss.
+    """
+    losses = table[:, 2].tolist()
+    unbeaten = _unbeaten(table)
+    slight = [row for row in unbeaten if losses[row] <= noise]
+    yield {slight[index] for index in _unbeaten(table[slight, :2])}
+    for rows in (unbeaten, range(len(table))):
         for _, group in itertools.groupby(sorted(rows, key=losses.__getitem__), losses.__getitem__):
             yield set(group)
+
+
+def _unbeaten(table: np.ndarray) -> list[int]:
+    """The rows that no other matches or undercuts in every column. Of equal rows, the first."""
+    front = np.empty_like(table)
+    rows: list[int] = []
+    for row in np.lexsort(table.T).tolist():  # Whatever beats a row comes before it.
+        if not (front[: len(rows)] <= table[row]).all(axis=1).any():
+            front[len(rows)] = table[row]
+            rows.append(row)
+    return rows
 
 
 def _fill_widest_gap(

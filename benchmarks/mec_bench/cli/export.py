@@ -51,7 +51,12 @@ def run(args: argparse.Namespace) -> None:
         f"difference {halves.largest_difference:.2g})."
     )
     if layout["encoding"] not in ("own", "zstd"):
-        print("The encoding loses information; mec-gym profile --samples measures how much.")
+        print(
+            "The encoding loses information, and a plain profile does not count its ranges; "
+            "mec-gym profile --samples measures the loss and the size."
+        )
+    elif any(tensor["dtype"].startswith("float") for tensor in tensors):
+        print("A plain profile assumes 8 bits a float, which is less; --bits 8 sends about that.")
     if halves.no_batch_reason:
         print(f"The tail takes one task at a time, because {halves.no_batch_reason}.")
     else:

@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mec_gym.networks import NETWORKS, advice
+from mec_gym.networks import advice
+from mec_gym.networks.loading import BUNDLED
 
 _ASSUMING = ("bits_per_element", "input_bits", "compression", "encoding", "decimal")
 _SAMPLING = ("samples", "widths", "tolerance", "mean", "std")
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "network",
         metavar="NAME_OR_FILE",
-        help=f"{', '.join(NETWORKS)}, a .onnx or .csv file, or hf://OWNER/MODEL/FILE.onnx",
+        help=f"{', '.join(BUNDLED)}, a .onnx or .csv file, or hf://OWNER/MODEL/FILE.onnx",
     )
     add("--out", type=Path, metavar="DIR", help="where results go (default: runs/profile)")
     add(

@@ -11,11 +11,16 @@ from mec_gym.networks.onnx_shapes import ShapedModel
 _TASKS = 3  # Two would not test the shapes, which were fitted to batches of one and two.
 _ROUNDING = 1e-4
 _HALF_ROUNDING = 2e-2  # ONNX Runtime may keep 32 bits between two nodes of 16, but not over a cut.
-_SHARED_SCALE = 0.25  # A dynamic quantiser finds one scale for a whole batch.
+_BATCH_ROUNDING = 1e-3  # A batch is summed in another order.
+_QUANTISED_BATCH_ROUNDING = 0.1  # There, that may move a value to the next level.
 
 
 class Reference:
-    """A few made-up tasks, and the whole model's outputs for each."""
+    """A few made-up tasks, and the whole model's outputs for each.
+
+    Attributes:
+        shares_scales: Whether the model quantises as it runs, with one scale for a whole batch.
+    """
 
     def __init__(self, model: ShapedModel, whole: Session) -> None:
         # The model may take its integers for indices, lengths or a mask, so try what suits each.
@@ -30,11 +35,12 @@ class Reference:
         else:
             self._run(model, whole, last_choice)
         halved = any(t.tensor_type.elem_type == TensorProto.FLOAT16 for t in model.types.values())
-        self.tolerance = _HALF_ROUNDING if halved else _ROUNDING
-        dynamic = any(node.op_type.startswith("DynamicQuantize") for node in model.nodes)
-        self.batch_tolerance = _SHARED_SCALE if dynamic else max(self.tolerance, 1e-3)
-        if any(node.op_type.startswith(("QuantizeLinear", "QLinear")) for node in model.nodes):
-            self.batch_tolerance = max(self.batch_tolerance, _HALF_ROUNDING)
+        self._tolerance = _HALF_ROUNDING if halved else _ROUNDING
+        kinds = {node.op_type for node in model.nodes}
+        self.shares_scales = any(kind.startswith("DynamicQuantize") for kind in kinds)
+        quantised = any("Quantize" in kind or "QLinear" in kind for kind in kinds)
+        rounding = _QUANTISED_BATCH_ROUNDING if quantised else _BATCH_ROUNDING
+        self._batch_tolerance = max(self._tolerance, rounding)
 
     def _run(self, model: ShapedModel, whole: Session, integers: Sequence[int]) -> None:
         rng = np.random.default_rng(0)
@@ -48,21 +54,24 @@ class Reference:
             results = head.run(task)
             results |= tail.run(results)
             for name, value in expected.items():
-                if not _agree(value, results[name], self.tolerance):
+                if not _agree(value, results[name], self._tolerance):
                     return None
                 largest = max(largest, float(np.abs(_errors(value, results[name])).max(initial=0)))
         return largest
 
     def holds_for_batches(self, head: Session, tail: Session) -> bool:
         """Whether each task gets its own outputs, if the tail or both halves take all at once."""
-        singles = [head.run(task) for task in self.tasks]
-        expected = _stacked(self.outputs)
+        # Where a batch shares its scales, only copies of one task can give that task's outputs.
+        members = [0] * _TASKS if self.shares_scales else range(_TASKS)
+        tasks = [self.tasks[member] for member in members]
+        expected = _stacked([self.outputs[member] for member in members])
+        singles = [head.run(task) for task in tasks]
         try:
-            batches = [tail.run(_stacked(singles)), tail.run(head.run(_stacked(self.tasks)))]
+            batches = [tail.run(_stacked(singles)), tail.run(head.run(_stacked(tasks)))]
         except RunError:
             return False
         return all(
-            _agree(expected[name], value, self.batch_tolerance)
+            _agree(expected[name], value, self._batch_tolerance)
             for results in batches
             for name, value in results.items()
         )
@@ -73,6 +82,7 @@ def _made_up_task(model: ShapedModel, rng: np.random.Generator, integers: Sequen
     for name, declared in model.inputs.items():
         dtype = helper.tensor_dtype_to_np_dtype(declared.tensor_type.elem_type)
         shape = model.shape(name) or ()
+        values: np.ndarray
         if dtype.kind == "f":
             values = rng.random(shape)
         elif dtype == np.uint8 and len(integers) > 1:

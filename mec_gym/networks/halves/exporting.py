@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -108,8 +109,18 @@ class _Trial:
             except RunError:
                 raise NoBatchError("ONNX Runtime cannot run the halves on a batch") from None
             if difference is not None and self._reference.holds_for_batches(head, tail):
+                self._warn_of_shared_scales()
                 return batching, stackings, difference
         raise NoBatchError("in a batch, the tasks do not get their own outputs")
+
+    def _warn_of_shared_scales(self) -> None:
+        if self._reference.shares_scales:
+            warnings.warn(
+                f"{self._model.path} quantises a batch with one scale, so a task's outputs depend "
+                "on the others in its batch; if that matters, set max_batch_size to 1 in "
+                "config.pbtxt",
+                stacklevel=5,
+            )
 
     def _plain_halves(
         self, batching: Batching | None, stackings: dict[str, Stacking]

@@ -101,7 +101,7 @@ class Measurement:
                 stacklevel=3,
             )
         self._num_samples = given.total
-        self._result_bits = 8 * result_bytes / given.total
+        self._result_bits = 8 * round(result_bytes / given.total)
         return rule
 
     def _try_rows(self, chain: Chain, values: Tensors, rule: answers.Rule) -> None:

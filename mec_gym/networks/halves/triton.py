@@ -1,6 +1,5 @@
 """Writes the tail's ``config.pbtxt`` for the Triton inference server."""
 
-from google.protobuf.text_encoding import CEscape
 from onnx import ModelProto, ValueInfoProto, helper
 
 from mec_gym.networks.onnx_file import dimensions
@@ -32,10 +31,18 @@ def _tensor(role: str, value: ValueInfoProto, batched: bool) -> list[str]:
         del sizes[0]
     lines = [
         f"{role} {{",
-        f'  name: "{CEscape(value.name.encode(), as_utf8=False)}"',
+        f'  name: "{_escaped(value.name)}"',
         f"  data_type: TYPE_{data_type}",
         f"  dims: {sizes or [1]}",
     ]
     if not sizes:  # Triton has no scalars.
         lines.append("  reshape { shape: [] }")
     return [*lines, "}"]
+
+
+def _escaped(name: str) -> str:
+    """Protobuf's text form takes any byte in octal."""
+    return "".join(
+        chr(byte) if 32 <= byte < 127 and byte not in b'"\\' else f"\\{byte:03o}"
+        for byte in name.encode()
+    )

@@ -276,3 +276,10 @@ def test_halves_that_differ_from_the_whole_are_not_written(write_model, tmp_path
 def test_mistakes_are_named(write_model, tmp_path, cut, options, message):
     with pytest.raises(ValueError, match=message):
         export_halves(write_model(LINE, eye=EYE), cut, tmp_path / "out", **options)
+
+
+def test_triton_gets_any_name_and_a_scalar_for_each_task(write_model, tmp_path):
+    text = '(float[N,4] x) => ("é") {a = MatMul(x, w) "é" = ArgMax<axis=1, keepdims=0>(a)}'
+    export_halves(write_model(text, w=(4, 4)), "input", tmp_path)
+    config = " ".join((tmp_path / "config.pbtxt").read_text().split())
+    assert r'name: "\303\251" data_type: TYPE_INT64 dims: [1] reshape { shape: [] }' in config

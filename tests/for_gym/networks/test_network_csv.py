@@ -95,6 +95,7 @@ def test_files_as_people_save_them(path, content):
         (TEXT.replace("9000", "4000"), "net.csv: macs falls from 5000 to 4000"),
         (TEXT[: TEXT.index("end")], "net.csv: bits must end with 0"),
         ("work,size,format_version\n0,8,3\n", "version 3, newer"),
+        ("macs;bits;result_bits\n0;8;32.000\n5;0;32.000\n", "line 2.*thousands separator"),
         ("macs,bits,network\n0,8,a\n5,0,b\n", "line 3.*one network"),
     ],
 )

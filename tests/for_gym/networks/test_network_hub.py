@@ -1,6 +1,7 @@
 """A real model from Hugging Face: the smallest that has a mask, token ids and quantised layers."""
 
 import numpy as np
+import onnx
 import pytest
 
 from mec_gym import export_halves, load_network, load_scenario, measure_encodings
@@ -29,7 +30,8 @@ def test_it_is_measured_and_exported(tmp_path):
     )
     changed = dict(zip(network.names, network.answers_changed, strict=True))
     assert (changed["input@zstd"], changed[f"{CUT}@8bit"], changed[f"{CUT}@1bit"]) == (0, 0, 1)
-    halves = export_halves(MINILM, f"{CUT}@8bit", tmp_path, input_shapes=SHAPES)
+    with pytest.warns(UserWarning, match="quantises a batch with one scale"):
+        halves = export_halves(MINILM, f"{CUT}@8bit", tmp_path, input_shapes=SHAPES)
     assert 8 * halves.sent_bytes == network.bits[network.names.index(f"{CUT}@8bit")]
     assert halves.no_batch_reason is None
 
@@ -38,3 +40,23 @@ def test_it_is_measured_and_exported(tmp_path):
 def test_a_name_needs_its_file(name):
     with pytest.raises(ValueError, match="write hf://OWNER/MODEL/FILE.onnx"):
         load_network(name)
+
+
+def test_external_weights_are_fetched_only_when_they_are_needed(write_model, tmp_path, monkeypatch):
+    path = write_model("(float[1,4] x) => (y) {y = MatMul(x, w)}", w=(4, 5))
+    onnx.save(onnx.load(path), path, save_as_external_data=True, location="w", size_threshold=0)
+    asked = []
+
+    def download(repository, file, revision):
+        asked.append((repository, file, revision))
+        if not (tmp_path / file).exists():
+            raise RuntimeError("404")
+        return tmp_path / file
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
+    load_network("hf://me/mine@v1/model/m.onnx")
+    assert asked == [("me/mine", "model/m.onnx", "v1")]
+    export_halves("hf://me/mine@v1/model/m.onnx", "input", tmp_path / "out")
+    assert asked[-1] == ("me/mine", "model/w", "v1")
+    with pytest.raises(OSError, match=r"cannot fetch other.onnx of me/mine.*404"):
+        load_network("hf://me/mine/other.onnx")

@@ -5,7 +5,7 @@ import pytest
 
 from helpers import ROOT
 from mec_gym.networks import Network, load_network
-from mec_gym.networks.loading import ARCHITECTURES, DATA
+from mec_gym.networks.loading import DATA, NETWORKS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HEAD = '<ir_version: 10, opset_import: ["": 23, "my": 1, "com.microsoft": 1]> m '
@@ -26,7 +26,7 @@ def save(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.parametrize("name", NETWORKS)
 def test_the_bundled_graphs_have_the_cuts_that_pytorch_gave(name):
     network, twin = load_network(name), load_network(DATA / f"{name}.onnx")
     cuts, twin_cuts = (set(zip(n.macs, n.bits, strict=True)) for n in (network, twin))

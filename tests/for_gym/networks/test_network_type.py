@@ -11,6 +11,7 @@ import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mec_gym import SplitConfig
 from mec_gym.networks import NETWORKS, Network, load_network
 
 TOY = Network((0, 10, 30), (800, 400, 0), name="toy", device_seconds=(0, 0.1, 0.4))
@@ -173,6 +174,12 @@ def test_reducing_keeps_the_rows_that_none_beats_and_the_least_lossy_first():
     assert MEASURED.reduced(11).encodings[-3:] == ("own",) * 3
 
 
+def test_a_loss_that_may_be_chance_does_not_hide_a_much_smaller_row():
+    rows = Network((0, 0, 10, 30), (900, 100, 800, 0), answers_changed=(0, 0.02, 0, 0))
+    assert dataclasses.replace(rows, num_samples=100).reduced(3).bits == (900, 100, 0)
+    assert dataclasses.replace(rows, num_samples=1000).reduced(3).bits == (900, 800, 0)
+
+
 def test_rows_can_be_selected():
     assert MEASURED.select(cuts=["b8", "a"]).names == ("input", "a", "b8", "output")
     assert "a2" not in MEASURED.select(max_answers_changed=0.2).names
@@ -204,3 +211,16 @@ def test_assumed_sizes_come_with_a_caution(tmp_path):
 def test_fields_at_their_defaults_are_not_stored():
     released = ["macs", "bits", "names", "name", "device_seconds", "bits_per_element"]
     assert list(TOY.to_dict()) == [*released, "encoded_input"]
+
+
+@pytest.mark.parametrize("name", ["resnet50", "vit_b_16"])
+def test_the_measured_networks_are_the_bundled_architectures(name):
+    measured = load_network(f"{name}_measured")
+    assert measured.macs[-1] == load_network(name).macs[-1]
+    assert measured.num_samples == 64
+    assert SplitConfig(network=measured.name).networks()[0] == measured.reduced(8)
+    sizes = dict(zip(measured.names, measured.bits, strict=True))
+    assert sizes["input"] == 32 * 3 * 224 * 224
+    assert sizes["input@4bit"] == 4 * 3 * 224 * 224 + 3 * 64
+    with pytest.raises(ValueError, match="cannot be timed"):
+        load_network(f"{name}_measured", measure=True)
