@@ -9,6 +9,7 @@ import numpy as np
 from mec_gym.core.config import MAX_DEVICES, USUAL_SLOTS
 from mec_gym.core.feed import PADDING
 from mec_gym.queues.arrays import KEY, STEP, Tile, unsigned
+from mec_gym.queues.rows import stage
 from mec_gym.util.hashing import GOLDEN, mix, uniform
 from mec_gym.util.jit import bare
 from mec_gym.util.simd import copy_run, log, prefetch
@@ -24,7 +25,7 @@ def _row_start(ahead: np.ndarray, env: int, step: int) -> int:
     return (env * rows + row) * width
 
 
-@bare
+@stage
 def prefetch_next(tile: Tile, clocks: np.ndarray, ahead: np.ndarray) -> None:
     """Start to load a source's next step into the cache."""
     _, rows, width = ahead.shape
@@ -42,7 +43,7 @@ def _take(tile: Tile, clocks: np.ndarray, ahead: np.ndarray, target: np.ndarray)
         copy_run(ahead, start, target, (env - tile.low) * width, width)
 
 
-@bare
+@stage
 def hash_devices(tile: Tile, clocks: np.ndarray, bits: np.ndarray) -> None:
     """Give each device random `bits`: a function of the key, the step and the device alone."""
     for env in range(tile.low, tile.high):
@@ -55,7 +56,7 @@ def hash_devices(tile: Tile, clocks: np.ndarray, bits: np.ndarray) -> None:
         bits[i] = mix(bits[i])
 
 
-@bare
+@stage
 def draw_gains(
     tile: Tile,
     clocks: np.ndarray,
@@ -81,7 +82,7 @@ def _by_slot(tile: Tile, slots: int, staged: np.ndarray, arrivals: np.ndarray) -
             arrivals[slot, unsigned(tile.first + i)] = staged[unsigned(i * slots + slot)]
 
 
-@bare
+@stage
 def draw_arrivals(
     tile: Tile,
     clocks: np.ndarray,
@@ -112,7 +113,7 @@ def draw_arrivals(
                 arrivals[slot + 1, column] = np.int64(pair & np.uint64(2**32 - 1)) < cutoff
 
 
-@bare
+@stage
 def count_arrivals(tile: Tile, arrivals: np.ndarray, arriving: np.ndarray) -> None:
     """Add up each device's slots."""
     for i in range(tile.size):
