@@ -10,7 +10,7 @@ from mec_agents.queues.hardware import Device, device_at, records
 from mec_agents.queues.members import Devices
 from mec_agents.queues.offloading import FREE
 from mec_gym.queues.observations import read_device
-from mec_gym.util.jit import bare, jit
+from mec_gym.util.jit import bare, inline, jit
 
 # A blend is a device's weights for its table, for its slopes, and for the square of its queue.
 PLAIN = (1.0, 1.0, 0.0)  # the one that changes nothing
@@ -39,7 +39,7 @@ class Values(NamedTuple):
     usual: float
 
 
-@jit
+@inline
 def values_of(policies: Policies, k: int) -> Values:
     own = slice(policies.edges[k], policies.edges[k + 1])
     return Values(policies.tables[own], policies.slopes[own], policies.points[k], policies.usual[k])
