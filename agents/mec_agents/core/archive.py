@@ -19,7 +19,7 @@ from mec_gym.util import checks
 from mec_gym.util.files import atomic_open
 
 FORMAT = "mec-gym agent"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 # A member whose size the configuration does not fix may unpack to this much, plus so many times its
 # packed size. Measured numbers pack far worse than that.

@@ -1,16 +1,14 @@
 """The split model's fixed rules, and the rule that is tuned offline."""
 
-import math
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mec_agents.core.agent import Callback, Settings, setting
 from mec_agents.core.seeds import training_seed
-from mec_agents.core.trials import play
-from mec_agents.split import planning
+from mec_agents.split import planning, search
 from mec_agents.split.team import Planner, SplitTeam
 from mec_gym.split import spaces
 from mec_gym.split.config import SplitConfig
@@ -18,8 +16,6 @@ from mec_gym.util.hashing import draw
 from mec_gym.util.jit import jit
 
 _TRIAL_CHANCES = 50_000  # of a task's arrival, in one trial of `tuned`
-_TRIAL_HORIZON = 400
-_MOST_TRIAL_EPISODES = 64
 
 
 def _plans(
@@ -108,15 +104,6 @@ class Tuned(Planner):
             outlook.waits["likely"] = settings.ahead
         return outlook._replace(margin=settings.margin or 0.0, doubt=settings.doubt or 0.0)
 
-    def _trial_cost(self, settings: TunedSettings) -> float:
-        horizon = min(self.config.horizon, _TRIAL_HORIZON)
-        needed = math.ceil(_TRIAL_CHANCES / (horizon * self.config.num_devices))
-        episodes = min(needed, _MOST_TRIAL_EPISODES)
-        act = partial(Tuned(self.config, self.seed, settings).act, deterministic=True)
-        self.tuning_steps += episodes * horizon
-        infos = play(act, self.config, self.seed, episodes, horizon)
-        return sum(info["cost"].sum() for info in infos)
-
     def _ladders(self) -> dict[str, list[float]]:
         """The values to try, for each setting that was not given."""
         scale = planning.mean_urgency(self._fixed)
@@ -132,28 +119,13 @@ class Tuned(Planner):
         return {name: own for name, own in ladders.items() if getattr(self.settings, name) is None}
 
     def train(self, steps: int, callback: Callback) -> None:
-        """Each setting in turn tries its ladder, coarsely and then finely, until none moves."""
-        ladders = self._ladders()
+        trials = search.Trials(self.config, self.seed, _TRIAL_CHANCES, self.config.num_devices)
 
-        def settings(rungs: tuple[int, ...]) -> TunedSettings:
-            pairs = zip(ladders, rungs, strict=True)
-            return replace(self.settings, **{name: ladders[name][rung] for name, rung in pairs})
+        def cost(values: dict[str, float]) -> float:
+            trial = Tuned(self.config, self.seed, replace(self.settings, **values))
+            return trials.cost(partial(trial.act, deterministic=True))
 
-        @cache
-        def cost(rungs: tuple[int, ...]) -> float:
-            return self._trial_cost(settings(rungs))
-
-        def improved(best: tuple[int, ...], coarsely: bool) -> tuple[int, ...]:
-            for i, ladder in enumerate(ladders.values()):
-                near = range(max(best[i] - 2, 0), min(best[i] + 3, len(ladder)))
-                rungs = range(0, len(ladder), 3) if coarsely else near
-                trials = [(*best[:i], rung, *best[i + 1 :]) for rung in rungs]
-                best = min([best, *trials], key=cost)
-            return best
-
-        best = improved((0,) * len(ladders), coarsely=True)
-        while (better := improved(best, coarsely=False)) != best:
-            best = better
-        self.settings = settings(best)
+        self.settings = replace(self.settings, **search.climb(self._ladders(), cost))
+        self.tuning_steps += trials.steps
         self._reconsider()
         callback(steps)

@@ -235,6 +235,19 @@ def _choose_all(
                 choices.costs[i, j] = tasks * cost
 
 
+@jit
+def unqueued_seconds(fixed: Fixed, rows: np.ndarray, plans: np.ndarray, out: np.ndarray) -> None:
+    """Fill in `out` (K, stages) with how long the devices expect their new tasks to be served."""
+    for k, row in enumerate(rows):
+        if not spaces.read_new_tasks(row):
+            continue
+        cut, link, speed, power = plans[k]
+        plan = Plan(k, cut, spaces.read_station(fixed, row, link), speed, power)
+        gain = spaces.read_snr(row, link) / fixed.devices[k].max_power_w
+        for stage, leg in enumerate(stages.route(fixed, plan)):
+            out[k, stage] = leg.work / stages.rate(fixed, stage, plan, gain)
+
+
 def choose(fixed: Fixed, outlook: Outlook, rows: np.ndarray, first: int = 0) -> Choices:
     """For the observations (B, J, W) of J devices from `first` on."""
     sight = _Sight(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,13 +11,16 @@ import numpy as np
 from mec_agents.core.agent import Callback, Settings, setting
 from mec_agents.core.archive import Archive
 from mec_agents.core.seeds import training_seed
-from mec_agents.split import planning
-from mec_agents.split.experience import EVERY, Episode
+from mec_agents.split import correction, planning, search
+from mec_agents.split.experience import EVERY, Episode, Outcomes
 from mec_agents.split.queue_values import QueueValues
 from mec_agents.split.team import Planner
 from mec_gym.split.config import SplitConfig
-from mec_gym.split.stages import STAGES, count_queues
+from mec_gym.split.stages import STAGES, Stage, count_queues
 from mec_gym.util import checks
+
+_STEPS_TO_JUDGE = 500  # A shorter call of `learn` keeps the correction that it finds in place.
+_TRIAL_TASKS = 8000
 
 
 @dataclass(frozen=True)
@@ -36,37 +40,69 @@ class PricedQ(Planner):
     def __init__(self, config: SplitConfig, seed: int, settings: QSettings) -> None:
         super().__init__(config, seed, settings)
         self.values = QueueValues.fresh(count_queues(config.num_devices, config.num_servers))
+        self.correction = correction.unchanged()
 
     @classmethod
     def default_steps(cls, config: SplitConfig) -> int:
         return 3000
 
-    def outlook(self) -> planning.Outlook:
-        plain = super().outlook()
-        return plain._replace(
+    @property
+    def _learners(self) -> list[Stage]:
+        return [stage for stage in STAGES if stage.at_device or self._broadcasts]
+
+    def _allowed_cuts(self) -> np.ndarray:
+        return np.ones(self._fixed.cuts.shape, np.bool_)
+
+    def _learned_outlook(self) -> planning.Outlook:
+        return planning.Outlook(
             prices=self.values.prices.weights.view(planning.PRICE).ravel(),
             waits=self.values.waits.weights.view(planning.WAIT).ravel(),
+            allowed=self._allowed_cuts(),
             doubt=self.settings.doubt,
         )
 
-    def _update(self, episode: Episode) -> None:
-        learners = [stage for stage in STAGES if stage.at_device or self._broadcasts]
-        kept = math.exp(-EVERY / (self.settings.memory * self.steps))
-        self.values.update(episode.visits(learners), kept)
+    def _corrected_outlook(self, changes: correction.Correction) -> planning.Outlook:
+        urgency = planning.mean_urgency(self._fixed)
+        return correction.corrected(self._learned_outlook(), changes, self._queues, urgency)
+
+    def outlook(self) -> planning.Outlook:
+        return self._corrected_outlook(self.correction)
+
+    def _act_on(self, outlook: planning.Outlook, observations: np.ndarray) -> np.ndarray:
+        plans = planning.choose(self._fixed, outlook, self.spaces.device_rows(observations)).plans
+        return plans.reshape(len(observations), -1)
+
+    def _correct(self, tasks_a_step: float) -> None:
+        trials = search.Trials(self.config, self.seed, _TRIAL_TASKS, tasks_a_step)
+
+        def cost(changes: dict[str, float]) -> float:
+            return trials.cost(partial(self._act_on, self._corrected_outlook(changes)))
+
+        self.correction = correction.find(self._learners, cost)
+        self.tuning_steps += trials.steps
         self._reconsider()
 
     def train(self, steps: int, callback: Callback) -> None:
+        """The queues learn from their own prices, and a long call may end with a correction."""
+        outlook = self._learned_outlook()  # It is a view of the weights.
+        late = Outcomes()  # of the call's second half
         for done in range(1, steps + 1):
             if self._episode is None:
                 self._episode = Episode(self.config, training_seed(self.seed, self.steps))
             episode = self._episode
-            episode.advance(self.act(episode.observation, deterministic=True))
+            ended = episode.advance(self._act_on(outlook, episode.observation))
+            if 2 * done > steps:
+                late.add(ended)
             self.steps += 1
             if episode.is_over or episode.step % EVERY == 0:
-                self._update(episode)
+                kept = math.exp(-EVERY / (self.settings.memory * self.steps))
+                self.values.update(episode.visits(self._learners), kept)
+                self._reconsider()
             if episode.is_over:
                 self._episode = None
             callback(done)
+        if steps >= _STEPS_TO_JUDGE and late.show_overload(self.config):
+            self._correct(late.tasks / late.steps)
 
     def moved_to(self, config: SplitConfig) -> Self:
         moved = super().moved_to(config)
@@ -74,7 +110,7 @@ class PricedQ(Planner):
         return moved
 
     def arrays(self) -> dict[str, np.ndarray]:
-        arrays = {}
+        arrays = {name: np.array(value) for name, value in self.correction.items()}
         for stage, queues in self._queues.items():
             arrays |= self.values.arrays(stage.name, queues)
         return arrays
@@ -82,6 +118,8 @@ class PricedQ(Planner):
     def restore(self, archive: Archive) -> None:
         for stage, queues in self._queues.items():
             self.values.restore(archive, stage.name, queues)
+        if archive.version >= 3:
+            self.correction = {name: float(archive.array(name, (), 0)) for name in self.correction}
 
 
 class ParametricQ(PricedQ):
@@ -96,10 +134,10 @@ class Binary(PricedQ):
 
     name = "binary"
 
-    def outlook(self) -> planning.Outlook:
+    def _allowed_cuts(self) -> np.ndarray:
         all_or_nothing = self._fixed.cuts["bits"] == 0
         all_or_nothing[:, 0] = True
-        return super().outlook()._replace(allowed=all_or_nothing)
+        return all_or_nothing
 
 
 @dataclass(frozen=True)
@@ -121,10 +159,9 @@ class FixedCut(PricedQ):
         _cut_indices(config, settings.cut)
         return settings
 
-    def outlook(self) -> planning.Outlook:
+    def _allowed_cuts(self) -> np.ndarray:
         indices = _cut_indices(self.config, self.settings.cut)
-        allowed = np.arange(self.config.num_cuts) == np.array(indices)[:, None]
-        return super().outlook()._replace(allowed=allowed)
+        return np.arange(self.config.num_cuts) == np.array(indices)[:, None]
 
 
 def _cut_indices(config: SplitConfig, cut: str) -> list[int]:

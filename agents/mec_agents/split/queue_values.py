@@ -3,6 +3,11 @@
 If a task had held its queue a moment longer, every later task of the same busy period would have
 ended that much later. The sum of what that moment is worth to them is a sample of the slope of the
 queue's value. Each queue fits these slopes, and the waits that its tasks met, by least squares.
+
+Two things keep the slopes right under overload. A delay need not be handed on, as one of the tasks
+behind could give up its place, so a slope is never more than a second of service is worth to that
+task. And a task that was dropped for having waited counts too, or a queue that drops everything
+would seem to be free.
 """
 
 from typing import NamedTuple
@@ -26,7 +31,7 @@ class Visits(NamedTuple):
     held: np.ndarray
     waited: np.ndarray
     urgency: np.ndarray  # the cost to the task of a second's delay
-    passes_on: np.ndarray  # False if it was dropped here: it would have left no later
+    worth: np.ndarray  # to the task, of a second of its service here; 0 if it had no chance
     wait_features: np.ndarray  # as its device saw them when it chose
     due: np.ndarray  # whether to learn from it now
 
@@ -35,15 +40,33 @@ class Visits(NamedTuple):
 def _slopes(visits: Visits, order: np.ndarray) -> np.ndarray:
     """What one more second of each visit would have cost those behind. `order` is of service."""
     slopes = np.zeros(len(order))
-    later = -1  # the next visit that held a queue
-    for i in order[::-1]:
+    behind = 0.0  # what a second's delay of `later` costs it and those behind it
+    later = -1  # the next visit that held this queue
+    turned_away = 0.0  # the urgency of the tasks since then that were dropped before their turn
+    their_worth = np.inf
+    for place in range(len(order) - 1, -1, -1):
+        i = order[place]
+        if place + 1 < len(order) and visits.queue[order[place + 1]] != visits.queue[i]:
+            later = -1
+            turned_away = 0.0
+            their_worth = np.inf
         if visits.held[i] == 0:
+            if visits.urgency[i] > 0:
+                turned_away += visits.urgency[i]
+                their_worth = min(their_worth, visits.worth[i])
             continue
-        if later >= 0 and visits.queue[later] == visits.queue[i] and visits.waited[later] > 0:
+        slope = 0.0
+        if later >= 0 and visits.waited[later] > 0:
             gap = visits.start[later] - visits.start[i] - visits.held[i]
-            if gap < _AT_ONCE and visits.passes_on[later]:
-                slopes[i] = visits.urgency[later] + slopes[later]
+            slope = behind if gap < _AT_ONCE else 0.0
+        slope = max(slope, min(slope + turned_away, their_worth))
+        slopes[i] = slope
+        behind = slope
+        if visits.urgency[i] > 0:
+            behind = min(visits.urgency[i] + slope, visits.worth[i])
         later = i
+        turned_away = 0.0
+        their_worth = np.inf
     return slopes
 
 
@@ -111,7 +134,8 @@ class QueueValues(NamedTuple):
         """`kept` is the share of its old samples' weight that each queue keeps."""
         slopes = _slopes(visits, np.lexsort((visits.start, visits.queue)))
         due = visits.due.astype(float)
-        features = np.column_stack([np.ones(len(due)), visits.held, visits.waited])
+        # A task is charged the price at the middle of its stay, so that is what is fitted.
+        features = np.column_stack([np.ones(len(due)), visits.held / 2, visits.waited])
         # A price matters in proportion to the time that it is paid for.
         _refit(self.prices, kept, visits.queue, features, slopes, due * visits.held)
         _refit(self.waits, kept, visits.queue, visits.wait_features, visits.waited, due)
