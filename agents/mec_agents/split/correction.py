@@ -1,8 +1,8 @@
-"""Corrects what the queues have learned, where it was learned under overload.
+"""Checks what the queues have learned by trial, and corrects it where that pays.
 
-A queue's samples show what a little more work would cost. Under overload, what matters is which
-tasks to turn away, and a queue can settle where no small change helps. So a few numbers that all
-queues of a stage share are then found by trial.
+A queue's samples show what a little more work would cost. Near and beyond capacity, what matters is
+which tasks to turn away, and a queue can settle where no small change helps. So a few numbers that
+all queues of a stage share are then found by trial.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +22,7 @@ _ALLOWANCES = {
     "margin": np.linspace(0, 0.6, 13).tolist(),
 }
 _LEAST_GAIN = 0.002  # Less than this in a trial may be noise.
+_CLEAR_GAIN = 0.015
 
 
 def unchanged() -> Correction:
@@ -31,6 +32,22 @@ def unchanged() -> Correction:
         correction[f"{stage.name}_scale"] = 1.0
         correction[f"{stage.name}_surcharge"] = 0.0
     return correction
+
+
+def _flat(learners: Sequence[Stage]) -> Correction:
+    """The correction that sets aside all that was learned."""
+    return unchanged() | {f"{stage.name}_scale": 0.0 for stage in learners} | {"plain_waits": 1.0}
+
+
+def is_promising(learners: Sequence[Stage], cost: Callable[[Correction], float]) -> bool:
+    """Whether any of a few rough corrections is clearly better than none."""
+    scales = [f"{stage.name}_scale" for stage in learners]
+    shared = [f"{stage.name}_surcharge" for stage in learners if not stage.at_device]
+    probes = [unchanged() | dict.fromkeys(scales, scale) for scale in (0.25, 0.5, 2.0)]
+    for surcharge in (0.25, 1.0, 4.0):
+        probes.append(_flat(learners) | dict.fromkeys(shared, surcharge) | {"ahead": 0.5})
+    enough = (1 - _CLEAR_GAIN) * cost(unchanged())
+    return any(cost(probe) < enough for probe in probes)
 
 
 def find(learners: Sequence[Stage], cost: Callable[[Correction], float]) -> Correction:
@@ -43,9 +60,10 @@ def find(learners: Sequence[Stage], cost: Callable[[Correction], float]) -> Corr
         found = search.climb(ladders, lambda own: cost(start | own), start, reach, _LEAST_GAIN)
         return start | found
 
-    flat = unchanged() | dict.fromkeys(scales, 0.0) | {"plain_waits": 1.0}
     learned = search_from(unchanged(), scales | surcharges | _ALLOWANCES, reach=1)
-    return min(learned, search_from(flat, surcharges | _ALLOWANCES, reach=2), key=cost)
+    first_rungs = {name: ladder[0] for name, ladder in _ALLOWANCES.items()}
+    flat = search_from(_flat(learners) | first_rungs, surcharges | _ALLOWANCES, reach=2)
+    return min(learned, flat, key=cost)
 
 
 def corrected(

@@ -19,7 +19,7 @@ from mec_gym.split.config import SplitConfig
 from mec_gym.split.stages import STAGES, Stage, count_queues
 from mec_gym.util import checks
 
-_STEPS_TO_JUDGE = 500  # A shorter call of `learn` keeps the correction that it finds in place.
+_STEPS_TO_JUDGE = 2000  # A shorter call of `learn` keeps the correction that it finds in place.
 _TRIAL_TASKS = 8000
 
 
@@ -72,18 +72,20 @@ class PricedQ(Planner):
         plans = planning.choose(self._fixed, outlook, self.spaces.device_rows(observations)).plans
         return plans.reshape(len(observations), -1)
 
-    def _correct(self, tasks_a_step: float) -> None:
-        trials = search.Trials(self.config, self.seed, _TRIAL_TASKS, tasks_a_step)
+    def _correct(self, late: Outcomes) -> None:
+        trials = search.Trials(self.config, self.seed, _TRIAL_TASKS, late.tasks / late.steps)
 
         def cost(changes: dict[str, float]) -> float:
             return trials.cost(partial(self._act_on, self._corrected_outlook(changes)))
 
-        self.correction = correction.find(self._learners, cost)
+        self.correction = correction.unchanged()
+        if late.show_overload(self.config) or correction.is_promising(self._learners, cost):
+            self.correction = correction.find(self._learners, cost)
         self.tuning_steps += trials.steps
         self._reconsider()
 
     def train(self, steps: int, callback: Callback) -> None:
-        """The queues learn from their own prices, and a long call may end with a correction."""
+        """The queues learn from their own prices, and a long call ends with a check of them."""
         outlook = self._learned_outlook()  # It is a view of the weights.
         late = Outcomes()  # of the call's second half
         for done in range(1, steps + 1):
@@ -101,8 +103,8 @@ class PricedQ(Planner):
             if episode.is_over:
                 self._episode = None
             callback(done)
-        if steps >= _STEPS_TO_JUDGE and late.show_overload(self.config):
-            self._correct(late.tasks / late.steps)
+        if steps >= _STEPS_TO_JUDGE and late.tasks:
+            self._correct(late)
 
     def moved_to(self, config: SplitConfig) -> Self:
         moved = super().moved_to(config)

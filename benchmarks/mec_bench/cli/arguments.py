@@ -78,6 +78,15 @@ def _add_episodes(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_seeds(parser: argparse.ArgumentParser, default: int) -> None:
+    parser.add_argument(
+        "--seeds",
+        type=_count(1, 10_000),
+        default=default,
+        help="for each agent (default: %(default)s)",
+    )
+
+
 def _add_runs(parser: argparse.ArgumentParser, agents: str, seeds: int) -> None:
     parser.add_argument(
         "--agents",
@@ -85,12 +94,7 @@ def _add_runs(parser: argparse.ArgumentParser, agents: str, seeds: int) -> None:
         metavar="AGENT",
         help=f"names, cut:NAME for one fixed cut, or module:Class for your own (default: {agents})",
     )
-    parser.add_argument(
-        "--seeds",
-        type=_count(1, 10_000),
-        default=seeds,
-        help="for each agent (default: %(default)s)",
-    )
+    _add_seeds(parser, seeds)
     parser.add_argument(
         "--steps",
         nargs="+",
@@ -193,7 +197,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--model", choices=MODELS, default=DEFAULT.name, help="default: %(default)s"
     )
     _add_runs(leaderboard, "all", seeds=5)
-    _add_launch(command("cuts", "plot the cuts that each bundled network gets, against bandwidth"))
+    cuts = command("cuts", "plot the cuts that each bundled network gets, against bandwidth")
+    _add_seeds(cuts, 3)
+    _add_launch(cuts)
     robustness = command("robustness", "compare agents under correlated fading and bursts")
     _add_runs(robustness, "priced-q lyapunov dqn", seeds=3)
 

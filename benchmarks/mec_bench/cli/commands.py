@@ -208,7 +208,7 @@ def leaderboard(args: Namespace) -> None:
 def cuts(args: Namespace) -> None:
     from mec_bench.studies import cuts as study
 
-    study.cuts(_launch(args))
+    study.cuts(args.seeds, _launch(args))
 
 
 def robustness(args: Namespace) -> None:

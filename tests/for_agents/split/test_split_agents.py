@@ -7,6 +7,7 @@ import mec_agents
 import mec_gym
 from helpers import SMALL, cost_of, read_csv, split
 from mec_agents.registry import is_deep, names
+from mec_agents.split.q_agents import PricedQ
 from mec_bench import evaluate
 from mec_gym import SplitConfig, load_scenario
 
@@ -163,14 +164,16 @@ def test_cuts_are_reported_by_name_as_their_indices_are_not_the_profiles(cli):
 
 def test_the_study_of_cuts(cli, monkeypatch):
     monkeypatch.setattr("mec_bench.studies.cuts.BANDS_MHZ", (10,))
-    status, out, _ = cli("cuts --out a --workers 1")
-    rows = {(row["network"], row["agent"]): row for row in read_csv("a/cuts.csv")}
-    assert (status, len(rows)) == (0, 12)
-    gain = 1 - float(rows["alexnet", "priced-q"]["mean_cost"]) / float(
-        rows["alexnet", "binary"]["mean_cost"]
-    )
-    assert gain > 0.1
-    assert f"{gain:+.0%}" in out
+    monkeypatch.setattr("mec_bench.studies.cuts._EPISODES", 2)
+    monkeypatch.setattr(PricedQ, "default_steps", classmethod(lambda cls, config: 400))
+    status, out, _ = cli("cuts --out a --seeds 2 --workers 1")
+    rows = read_csv("a/cuts.csv")
+    assert (status, len(rows)) == (0, 24)
+    with_cuts, without = np.reshape([float(row["mean_cost"]) for row in rows[:4]], (2, 2))
+    saved = read_csv("a/cuts_saved.csv")[0]
+    assert float(saved["saved"]) == pytest.approx(1 - with_cuts.mean() / without.mean())
+    assert float(saved["saved"]) > 0.1
+    assert f"{float(saved['saved']):+.0%} ± {100 * float(saved['ci95']):.0f}" in out
 
 
 def test_work_that_never_got_to_a_server_is_not_offloaded_and_repeated_cuts_are_one():
