@@ -12,7 +12,7 @@ from mec_gym.util import checks
 MAX_DEVICES = 100_000
 MAX_GAIN_DB = 300.0
 MAX_ARRIVALS = 255  # tasks in one slot, from an arrival source
-USUAL_SLOTS = 5  # in a block; compiled loops have a faster path for this count
+USUAL_SLOTS = 5  # in a step; compiled loops have a faster path for this count
 SOURCE_FIELDS = ("channel_source", "arrival_source")
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -137,7 +137,7 @@ class Source(Protocol):
     def draw(
         self, config: Any, rng: np.random.Generator, start: int, count: int, memory: Any
     ) -> tuple[np.ndarray, Any]:
-        """Return the values of blocks `start` to ``start + count - 1``, and the new memory.
+        """Return the values of steps `start` to ``start + count - 1``, and the new memory.
 
         Channel gains have shape ``(count, *config.gain_shape)``, in signal-to-noise ratio per watt.
         Arrivals have shape (count, K, n), in tasks per slot. Calls come in order. `memory` is None

@@ -22,7 +22,8 @@ _LEAST_SLICE = 50_000
 
 @jit
 def all_finite(values: np.ndarray) -> bool:
-    finite, flat = True, values.ravel()
+    finite = True
+    flat = values.ravel()
     for i in range(flat.size):
         finite &= abs(flat[i]) < np.inf
     return finite
@@ -71,7 +72,8 @@ class Simulator(OwnsArrays, ABC):
     def __init__(
         self, config: Config, spaces: Spaces, num_envs: int, threads: int, track_tasks: bool
     ) -> None:
-        self.config, self.spaces = config, spaces
+        self.config = config
+        self.spaces = spaces
         self.num_envs = checks.whole("num_envs", num_envs, 1)
         threads = min(checks.whole("threads", threads, 1), cores())
         self.track_tasks = checks.flag("track_tasks", track_tasks)
@@ -136,7 +138,7 @@ class Simulator(OwnsArrays, ABC):
         self.started = False  # until the sources have delivered
         for feed in self._feeds:
             feed.restart(indices, keys)
-        self.clocks[indices, 0], self.clocks[indices, 1] = 0, keys
+        self.clocks[indices] = np.column_stack([np.zeros_like(keys), keys])
         self._restart(indices)
         self.started = True
         return self.observe()

@@ -27,11 +27,9 @@ class Entries:
     def space(self, scalar: bool = True) -> Space[Any]:
         if self.levels is None:
             return Box(-1.0, 1.0, (self.size,), np.float32)
-        return (
-            Discrete(self.levels[0])
-            if scalar and self.size == 1
-            else MultiDiscrete(list(self.levels))
-        )
+        if scalar and self.size == 1:
+            return Discrete(self.levels[0])
+        return MultiDiscrete(list(self.levels))
 
     def check(self, name: str, values: np.ndarray) -> np.ndarray:
         """Refuse floats of shape (..., size) that are not such actions."""
@@ -83,7 +81,8 @@ class Spaces:
     @cached_property
     def action(self) -> Entries:
         """The central action."""
-        own, server = self.device_action, self.server_action or Entries(0)
+        own = self.device_action
+        server = self.server_action or Entries(0)
         levels = own.levels and own.levels * self.num_devices + (server.levels or ())
         return Entries(own.size * self.num_devices + server.size, levels)
 
@@ -108,7 +107,8 @@ class Spaces:
         return Box(central.low[self.server_columns], central.high[self.server_columns])
 
     def central_space(self) -> Box:
-        device, ones = self.device_space(), np.ones(self.server_entries, np.float32)
+        device = self.device_space()
+        ones = np.ones(self.server_entries, np.float32)
         return Box(
             np.append(np.tile(device.low, self.num_devices), -ones),
             np.append(np.tile(device.high, self.num_devices), ones),

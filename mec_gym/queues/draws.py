@@ -9,9 +9,8 @@ import numpy as np
 from mec_gym.core.config import MAX_DEVICES, USUAL_SLOTS
 from mec_gym.core.feed import PADDING
 from mec_gym.queues.arrays import KEY, STEP, Tile, unsigned
-from mec_gym.queues.rows import stage
 from mec_gym.util.hashing import GOLDEN, mix, uniform
-from mec_gym.util.jit import bare
+from mec_gym.util.jit import bare, part
 from mec_gym.util.simd import copy_run, log, prefetch
 
 _STEP_STRIDE = np.uint64(MAX_DEVICES + 3)  # No two devices' counters meet.
@@ -25,7 +24,7 @@ def _row_start(ahead: np.ndarray, env: int, step: int) -> int:
     return (env * rows + row) * width
 
 
-@stage
+@part
 def prefetch_next(tile: Tile, clocks: np.ndarray, ahead: np.ndarray) -> None:
     """Start to load a source's next step into the cache."""
     _, rows, width = ahead.shape
@@ -43,7 +42,7 @@ def _take(tile: Tile, clocks: np.ndarray, ahead: np.ndarray, target: np.ndarray)
         copy_run(ahead, start, target, (env - tile.low) * width, width)
 
 
-@stage
+@part
 def hash_devices(tile: Tile, clocks: np.ndarray, bits: np.ndarray) -> None:
     """Give each device random `bits`: a function of the key, the step and the device alone."""
     for env in range(tile.low, tile.high):
@@ -56,7 +55,7 @@ def hash_devices(tile: Tile, clocks: np.ndarray, bits: np.ndarray) -> None:
         bits[i] = mix(bits[i])
 
 
-@stage
+@part
 def draw_gains(
     tile: Tile,
     clocks: np.ndarray,
@@ -82,7 +81,7 @@ def _by_slot(tile: Tile, slots: int, staged: np.ndarray, arrivals: np.ndarray) -
             arrivals[slot, unsigned(tile.first + i)] = staged[unsigned(i * slots + slot)]
 
 
-@stage
+@part
 def draw_arrivals(
     tile: Tile,
     clocks: np.ndarray,
@@ -113,7 +112,7 @@ def draw_arrivals(
                 arrivals[slot + 1, column] = np.int64(pair & np.uint64(2**32 - 1)) < cutoff
 
 
-@stage
+@part
 def count_arrivals(tile: Tile, arrivals: np.ndarray, arriving: np.ndarray) -> None:
     """Add up each device's slots."""
     for i in range(tile.size):

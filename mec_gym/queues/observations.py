@@ -8,8 +8,7 @@ import numpy as np
 from mec_gym.core.config import MAX_ARRIVALS, USUAL_SLOTS
 from mec_gym.queues.arrays import Tile, unsigned
 from mec_gym.queues.physics import head_share
-from mec_gym.queues.rows import stage
-from mec_gym.util.jit import bare, inline, jit
+from mec_gym.util.jit import bare, inline, jit, part
 from mec_gym.util.simd import copy_run, log
 
 # Entries of a device's observation; its n arrival counts start at OBS_ARRIVALS.
@@ -46,7 +45,7 @@ def _interleave(tile: Tile, slots: int, seen: Seen, arrivals: np.ndarray, rows: 
             rows[start + unsigned(OBS_ARRIVALS + slot)] = tasks
 
 
-@stage
+@part
 def write_observations(
     tile: Tile,
     queue: np.ndarray,

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mec_gym.queues.arrays import Devices, Hardware, Shared, Tile, Totals, unsigned
-from mec_gym.queues.rows import stage
-from mec_gym.util.jit import bare
+from mec_gym.util.jit import bare, part
 from mec_gym.util.simd import expm1
 
 SNAP = 1e-5  # tasks: this close to a whole number counts as that number
@@ -63,7 +62,7 @@ def _cpu(action: np.ndarray, first: int, rates: int) -> tuple[float, float]:
     return work / rates, energy / rates
 
 
-@stage
+@part
 def read_actions(tile: Tile, rates: int, actions: np.ndarray, effort: Effort) -> None:
     """Set each device's work, energy and power."""
     if rates > 1:
@@ -88,7 +87,7 @@ def read_actions(tile: Tile, rates: int, actions: np.ndarray, effort: Effort) ->
         effort.power[i] = share(effort.power[i])
 
 
-@stage
+@part
 def run_devices(
     tile: Tile, shared: Shared, hardware: Hardware, effort: Effort, devices: Devices
 ) -> None:
@@ -129,7 +128,7 @@ def run_devices(
         devices.queue[i] = devices.left[i] - leaves * devices.sent[i] + devices.arriving[i]
 
 
-@stage
+@part
 def run_servers(
     tile: Tile,
     shared: Shared,

@@ -52,7 +52,8 @@ def _mark_sizes(devices: int) -> tuple[float, float]:
 
 
 def _cell(pen: Pen, frame: Frame) -> None:
-    x, y = 205, 212  # the centre
+    x = 205
+    y = 212  # the centre
     radius = 172
     count = len(frame.places)
     pen.disc(x, y, radius, CELL, FAINT)

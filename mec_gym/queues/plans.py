@@ -13,8 +13,8 @@ from mec_gym.core.config import block_seconds
 from mec_gym.queues.arrays import Devices, Hardware, Shared, Tile, tile_of, unsigned
 from mec_gym.queues.config import MecConfig
 from mec_gym.queues.physics import share
-from mec_gym.queues.rows import PADDING, named_rows, stage
-from mec_gym.util.jit import bare, jit
+from mec_gym.queues.rows import PADDING, named_rows
+from mec_gym.util.jit import bare, jit, part
 from mec_gym.util.simd import log
 
 FORMS = ("rates", "plan", "discrete")
@@ -76,7 +76,7 @@ def _follow(queue: float, count: float, send: float, max_tasks: float) -> tuple[
     return min(work, max_tasks), finishes & (send > 0)
 
 
-@stage
+@part
 def _read_plans(tile: Tile, form: int, levels: int, actions: np.ndarray, plans: _Plans) -> None:
     """Set each device's `shed` and `send`. Copying first lets the arithmetic become SIMD code."""
     i = unsigned(0)
@@ -101,7 +101,7 @@ def _read_plans(tile: Tile, form: int, levels: int, actions: np.ndarray, plans: 
             plans.send[j] = (index - SEND_LEVELS * count_level) / (SEND_LEVELS - 1)
 
 
-@stage
+@part
 def _choose_actions(
     tile: Tile, most: float, snr_gap: float, hardware: Hardware, devices: Devices, plans: _Plans
 ) -> None:
@@ -118,7 +118,7 @@ def _choose_actions(
         plans.power_action[i] = 1.0 if sends else -1.0
 
 
-@stage
+@part
 def _write_actions(tile: Tile, rates: int, plans: _Plans, result: np.ndarray) -> None:
     """Lay them out as central actions, in which a CPU has `rates` entries."""
     i = unsigned(0)
@@ -134,7 +134,7 @@ def _write_actions(tile: Tile, rates: int, plans: _Plans, result: np.ndarray) ->
             i += unsigned(1)
 
 
-@stage
+@part
 def _serve(
     form: int, shared: Shared, servers: np.ndarray, actions: np.ndarray, result: np.ndarray
 ) -> None:

@@ -5,14 +5,12 @@ arrays of one length travel as the rows of one, and a NamedTuple gives their nam
 Python, ``Names(*rows)`` does what `named_rows` does.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
-F = TypeVar("F", bound=Callable[..., Any])
 PADDING = 8  # columns that keep rows of a power-of-two length out of each other's cache sets
 
 
@@ -47,12 +45,3 @@ def named_rows(_: Any, names: Any, rows: Any, first: Any) -> Any:
     if rows.ndim == 2 and rows.layout == "C":
         return result_type(names, rows, types.intp), emit
     return None
-
-
-def stage(function: F) -> F:
-    """Like `jit.bare`, for a part of a kernel that only compiled code calls.
-
-    Numba then builds no way in from Python, which is slow to compile for many named rows. The
-    kernel's cache holds the stage's code.
-    """
-    return register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)

@@ -37,7 +37,7 @@ class QueueScene:
 
     def text(self, simulator: QueueSimulator, env: int, costs: list[float]) -> str:
         frame = self._frame(simulator, env, costs)
-        lines = [f"block {frame.step}: {cost_summary(costs)}", "agent    SNR dB   sent    queue"]
+        lines = [f"step {frame.step}: {cost_summary(costs)}", "agent    SNR dB   sent    queue"]
         rows = zip(range(TEXT_ROWS), frame.snr_db, frame.sent, frame.queues, strict=False)
         for k, snr, sent, queue in rows:
             lines.append(f"wd_{k:<5} {snr:6.1f} {sent:6.2f} {queue:8.2f} {bar(queue)}".rstrip())

@@ -12,7 +12,7 @@ from mec_gym.split import radio, spaces, stages
 from mec_gym.split.batch import TALLY_KEYS, Batch
 from mec_gym.split.fixed import Fixed
 from mec_gym.split.stages import DEVICE_PAYS, NUM_STAGES, SENDS, Plan
-from mec_gym.util.jit import bare, jit
+from mec_gym.util.jit import ZERO, jit, part
 from mec_gym.util.simd import copy_run
 
 SLACK = 1e-9  # of a step: times this near each other are the same moment
@@ -23,7 +23,7 @@ _index: Any = np.uint64  # Numba checks signed indices for wrap-around, which sl
 Record = Any  # one element of an array of `batch`
 
 
-@bare
+@part
 def _move_on(task: Record, stage: int, now: float) -> None:
     """Move a task to the first stage, from `stage` on, that has work for it."""
     while stage < NUM_STAGES and task.left[_index(stage)] <= 0:
@@ -32,7 +32,7 @@ def _move_on(task: Record, stage: int, now: float) -> None:
     task.ready = now
 
 
-@bare
+@part
 def _set_rates(fixed: Fixed, links: np.ndarray, gains: np.ndarray, task: Record) -> None:
     """For this step's gain. A task whose server has left its device's reach keeps its last rate."""
     for stage in range(NUM_STAGES):
@@ -42,7 +42,7 @@ def _set_rates(fixed: Fixed, links: np.ndarray, gains: np.ndarray, task: Record)
             task.rate[stage] = stages.rate(fixed, stage, plan, gains[task.link])
 
 
-@bare
+@part
 def _due(fixed: Fixed, device: int, age: int) -> float:
     """The time to the deadline of a task that is `age` steps old."""
     step = fixed.step_seconds
@@ -50,7 +50,7 @@ def _due(fixed: Fixed, device: int, age: int) -> float:
     return step if abs(due - step) <= SLACK * step else due
 
 
-@bare
+@part
 def _start(fixed: Fixed, task: Record, plan: Plan, link: int, born: int) -> None:
     """Fill in the record of a new task."""
     task.born = born
@@ -61,7 +61,7 @@ def _start(fixed: Fixed, task: Record, plan: Plan, link: int, born: int) -> None
     task.power = plan.power
     task.link = link
     task.dropped = False
-    task.due = _due(fixed, task.device, np.int64(0))
+    task.due = _due(fixed, task.device, ZERO)
     for stage, leg in enumerate(stages.route(fixed, plan)):
         task.queue[stage] = stages.queue_of(fixed, stage, plan.device, plan.station)
         task.left[stage] = leg.work
@@ -69,10 +69,10 @@ def _start(fixed: Fixed, task: Record, plan: Plan, link: int, born: int) -> None
         task.watts[stage] = leg.watts
         task.waited[stage] = 0.0
         task.served[stage] = 0.0
-    _move_on(task, np.int64(0), 0.0)
+    _move_on(task, ZERO, 0.0)
 
 
-@bare
+@part
 def _open_book(book: Record, arrivals: int) -> None:
     book.task_seconds = 0.0
     book.arrived = arrivals
@@ -82,7 +82,7 @@ def _open_book(book: Record, arrivals: int) -> None:
         book.joules[stage] = 0.0
 
 
-@bare
+@part
 def _admit(fixed: Fixed, batch: Batch, env: int, actions: np.ndarray) -> int:
     """Add the new tasks, in the order in which they win ties. Returns how many are under way."""
     links = batch.links[env]
@@ -119,7 +119,7 @@ def _sort_many(tasks: np.ndarray, order: np.ndarray) -> None:
         order[place] = unsorted[source]
 
 
-@bare
+@part
 def _line_up(tasks: np.ndarray, stage: int, order: np.ndarray) -> int:
     """Put the tasks of a stage into `order`, earliest ready first. Returns how many there are."""
     count = 0
@@ -141,7 +141,7 @@ def _line_up(tasks: np.ndarray, stage: int, order: np.ndarray) -> int:
     return count
 
 
-@bare
+@part
 def _serve(task: Record, stage: int, step: float, free_at: np.ndarray, book: Record) -> None:
     """Give a task its turn at a stage. `free_at` has when each queue next falls idle."""
     queue = task.queue[stage]
@@ -162,7 +162,7 @@ def _serve(task: Record, stage: int, step: float, free_at: np.ndarray, book: Rec
         task.left[stage] -= task.rate[stage] * (stop - start)
 
 
-@bare
+@part
 def _retire(fixed: Fixed, batch: Batch, env: int, tasks: np.ndarray) -> None:
     """Book each task's time, and take out those that finished or were dropped."""
     counts = batch.counts[env]
@@ -189,7 +189,7 @@ def _retire(fixed: Fixed, batch: Batch, env: int, tasks: np.ndarray) -> None:
     counts.live = kept
 
 
-@bare
+@part
 def _cost(fixed: Fixed, device: Record, book: Record) -> float:
     device_joules = 0.0
     server_joules = 0.0
@@ -206,7 +206,7 @@ def _cost(fixed: Fixed, device: Record, book: Record) -> float:
     )
 
 
-@bare
+@part
 def _close_books(fixed: Fixed, books: np.ndarray, totals: np.ndarray) -> None:
     """Work out each device's cost. `totals` gets the reward, and then the info's values."""
     cost = task_seconds = 0.0
@@ -229,13 +229,13 @@ def _close_books(fixed: Fixed, books: np.ndarray, totals: np.ndarray) -> None:
         totals[_FIRST_JOULES + stage] = joules
 
 
-@bare
+@part
 def _behind(backlog: float, seconds: float, due: float) -> float:
     """A backlog with one more task, which holds no queue beyond its deadline."""
     return max(min(backlog + seconds, due), backlog)
 
 
-@bare
+@part
 def _survey(fixed: Fixed, batch: Batch, env: int) -> None:
     """Give the tasks this step's rates, and add up the backlogs in the order of arrival."""
     backlogs = batch.backlogs[env]

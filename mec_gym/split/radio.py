@@ -10,14 +10,14 @@ from mec_gym.split import layout
 from mec_gym.split.batch import Batch
 from mec_gym.split.fixed import NEXT_DOOR, Fixed
 from mec_gym.util.hashing import GOLDEN, draw, mix, normal, uniform
-from mec_gym.util.jit import bare, jit
+from mec_gym.util.jit import jit, part
 
 _ROOT_HALF = math.sqrt(0.5)
 _MOST_WAYPOINTS = 100  # Only an absurd speed passes more in a step.
 _LEAST_GAIN = 1e-60
 
 
-@bare
+@part
 def _open_link(batch: Batch, env: int, link: int, site: int, shadow: float, bits: Any) -> None:
     real, imaginary = normal(bits)
     batch.fading_real[env, link] = _ROOT_HALF * real
@@ -26,7 +26,7 @@ def _open_link(batch: Batch, env: int, link: int, site: int, shadow: float, bits
     batch.links[env, link].shadow_db = shadow
 
 
-@bare
+@part
 def _mean_gain(stations: np.ndarray, link: Any, place: Any) -> float:
     station = stations[link.station]
     east = place.x - station.x
@@ -34,7 +34,7 @@ def _mean_gain(stations: np.ndarray, link: Any, place: Any) -> float:
     return layout.mean_gain(station.gain_at_one_metre_db, east, north, link.shadow_db)
 
 
-@bare
+@part
 def _place(fixed: Fixed, batch: Batch, env: int) -> None:
     """Put the devices where they start."""
     key = batch.clocks[env].key
@@ -56,7 +56,7 @@ def _place(fixed: Fixed, batch: Batch, env: int) -> None:
             batch.mean_gains[env, link] = _mean_gain(fixed.stations, batch.links[env, link], place)
 
 
-@bare
+@part
 def _walk(fixed: Fixed, place: Any, device: int, key: int) -> None:
     """One step toward the device's waypoint. If it gets there, it takes a new one."""
     metres = fixed.devices[device].metres_a_step
@@ -77,7 +77,7 @@ def _walk(fixed: Fixed, place: Any, device: int, key: int) -> None:
         )
 
 
-@bare
+@part
 def _nearest_site(fixed: Fixed, place: Any) -> int:
     """Found by going from the last one to the nearest next door, until that stays the same."""
     nearest = place.home
@@ -94,7 +94,7 @@ def _nearest_site(fixed: Fixed, place: Any) -> int:
     return nearest
 
 
-@bare
+@part
 def _is_among(site: int, sites: np.ndarray) -> bool:
     found = False
     for other in sites:
@@ -102,7 +102,7 @@ def _is_among(site: int, sites: np.ndarray) -> bool:
     return found
 
 
-@bare
+@part
 def _hand_over(fixed: Fixed, batch: Batch, env: int, device: int) -> None:
     """Link a device to the sites around its new home. Links that stay in reach keep their place."""
     clock = batch.clocks[env]
@@ -123,7 +123,7 @@ def _hand_over(fixed: Fixed, batch: Batch, env: int, device: int) -> None:
         _open_link(batch, env, spare, site, shadow, bits)
 
 
-@bare
+@part
 def anyone_moves(fixed: Fixed) -> bool:
     moves = False
     for k in range(len(fixed.devices)):
@@ -155,7 +155,7 @@ def move(fixed: Fixed, batch: Batch, env: int) -> None:
             batch.mean_gains[env, number] = _mean_gain(fixed.stations, link, place)
 
 
-@bare
+@part
 def _fade(fixed: Fixed, batch: Batch, env: int) -> None:
     """Gauss-Markov Rayleigh fading."""
     clock = batch.clocks[env]
@@ -175,7 +175,7 @@ def _fade(fixed: Fixed, batch: Batch, env: int) -> None:
         gains[link] = max(mean_gains[link] * (real * real + imaginary * imaginary), _LEAST_GAIN)
 
 
-@bare
+@part
 def _draw_arrivals(fixed: Fixed, clock: Any, arrivals: np.ndarray) -> None:
     first_bits = draw(clock.key, layout.ARRIVAL, clock.step, 0)
     for k in range(len(arrivals)):
@@ -183,7 +183,7 @@ def _draw_arrivals(fixed: Fixed, clock: Any, arrivals: np.ndarray) -> None:
         arrivals[k] = chance < fixed.devices[k].arrival_prob
 
 
-@bare
+@part
 def _take(ahead: np.ndarray, step: int, values: np.ndarray) -> None:
     """This step's row of what a source has drawn ahead."""
     row = ahead[step % (len(ahead) - PADDING)]
@@ -191,7 +191,7 @@ def _take(ahead: np.ndarray, step: int, values: np.ndarray) -> None:
         values[i] = row[i]
 
 
-@bare
+@part
 def draw_step(
     fixed: Fixed, batch: Batch, env: int, gains_ahead: np.ndarray, arrivals_ahead: np.ndarray
 ) -> None:

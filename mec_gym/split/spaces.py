@@ -14,9 +14,9 @@ from mec_gym.core.config import MAX_ARRIVALS
 from mec_gym.core.spaces import Entries, Spaces
 from mec_gym.split.batch import Batch
 from mec_gym.split.config import SplitConfig
-from mec_gym.split.fixed import CUT, DISCRETE, PLAN, Fixed
+from mec_gym.split.fixed import DISCRETE, PLAN, Fixed
 from mec_gym.split.stages import AT_DEVICE, CPU, queue_of
-from mec_gym.util.jit import bare, inline, jit
+from mec_gym.util.jit import inline, jit, part
 from mec_gym.util.simd import log_in_place
 
 # A device observes these, then each of its links, and then its deadline and its cuts.
@@ -28,6 +28,7 @@ _FIRST_BACKLOG = 1
 _NUM_BACKLOGS = 2 * len(_STATION_STAGES)
 _NUMBER = _FIRST_BACKLOG + _NUM_BACKLOGS
 _PER_LINK = _NUMBER + 1
+_PER_CUT = 3
 
 _DB_PER_UNIT = 50.0
 _SNR_BOUND = 4.0
@@ -58,7 +59,7 @@ def describe(config: SplitConfig, actions: str = "plan", devices_only: bool = Fa
     logarithm = (0, _LOG_BOUND)
     most_tasks = 1 if config.arrival_source is None else MAX_ARRIVALS
     link = [(-_SNR_BOUND, _SNR_BOUND), *[logarithm] * _NUM_BACKLOGS, (0, 1)]
-    constant = [logarithm] * (1 + len(CUT) * config.num_cuts)
+    constant = [logarithm] * (1 + _PER_CUT * config.num_cuts)
     low, high = zip((0, most_tasks), logarithm, *link * config.reach, *constant, strict=True)
     levels = plan_levels(config)
     forms = {
@@ -95,7 +96,7 @@ def scratch_for(batch: Batch) -> np.ndarray:
     return np.empty(batch.links.shape[1] + 2 * batch.backlogs.shape[1])
 
 
-@bare
+@part
 def write_observation(
     fixed: Fixed, batch: Batch, env: int, constant: np.ndarray, scratch: np.ndarray, out: np.ndarray
 ) -> None:
@@ -148,32 +149,32 @@ def observe(fixed: Fixed, batch: Batch, constant: np.ndarray, observations: np.n
         write_observation(fixed, batch, env, constant, scratch, observations[env])
 
 
-@bare
+@part
 def read_new_tasks(row: np.ndarray) -> int:
     """From one device's observation, as are the readers below."""
     return math.ceil(min(max(row[_NEW_TASKS], 0.0), MAX_ARRIVALS))
 
 
-@bare
+@part
 def read_snr(row: np.ndarray, link: int) -> float:
     """At full power."""
     observed = min(max(row[_FIRST_LINK + link * _PER_LINK + _SNR], -_SNR_BOUND), _SNR_BOUND)
     return math.exp(observed * (_DB_PER_UNIT * math.log(10) / 10))
 
 
-@bare
+@part
 def read_station(fixed: Fixed, row: np.ndarray, link: int) -> int:
     count = len(fixed.stations)
     observed = min(max(row[_FIRST_LINK + link * _PER_LINK + _NUMBER], 0.0), 1.0)
     return min(int(observed * count + 0.5), count - 1)
 
 
-@bare
+@part
 def _read_seconds(observed: float, step: float) -> float:
     return step * math.expm1(min(max(observed, 0.0), _LOG_BOUND))
 
 
-@bare
+@part
 def read_backlogs(fixed: Fixed, device: int, row: np.ndarray, backlogs: np.ndarray) -> None:
     """Fill in, among the `BACKLOG` records of all queues, those that this device observes."""
     step = fixed.step_seconds
@@ -193,14 +194,14 @@ def loudest_links(config: SplitConfig, rows: np.ndarray) -> np.ndarray:
     return rows[..., _FIRST_LINK + _SNR :: _PER_LINK][..., : config.reach].argmax(axis=-1)
 
 
-@bare
+@part
 def _level(value: float, levels: int) -> int:
     """Which of so many even parts of [-1, 1] the value is in."""
     clipped = min(max(np.float64(value), -1.0), 1.0)
     return min(int(0.5 * (clipped + 1.0) * levels), levels - 1)
 
 
-@bare
+@part
 def read_action(fixed: Fixed, action: np.ndarray, device: int) -> tuple[int, int, int, int]:
     """A device's cut, link, speed and power, from a central action in the simulator's form."""
     if fixed.form == DISCRETE:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mec_gym.split.fixed import Fixed
-from mec_gym.util.jit import bare
+from mec_gym.util.jit import part
 from mec_gym.util.simd import log
 
 
@@ -54,7 +54,7 @@ class Leg(NamedTuple):
     watts: float  # while it is served
 
 
-@bare
+@part
 def route(fixed: Fixed, plan: Plan) -> tuple[Leg, ...]:
     """A plan's leg at each of `STAGES`."""
     device = fixed.devices[plan.device]
@@ -73,7 +73,7 @@ def route(fixed: Fixed, plan: Plan) -> tuple[Leg, ...]:
     return cpu, uplink, server
 
 
-@bare
+@part
 def rate(fixed: Fixed, stage: int, plan: Plan, gain: float) -> float:
     """The work that a stage does in a second, when the plan's link has this gain."""
     if not SENDS[stage]:
@@ -84,7 +84,7 @@ def rate(fixed: Fixed, stage: int, plan: Plan, gain: float) -> float:
     return fixed.stations[plan.station].bandwidth_hz * nats * (1 / math.log(2))
 
 
-@bare
+@part
 def energy_price(fixed: Fixed, stage: int, device: int, leg: Leg) -> float:
     """What the joules of one second of a leg cost."""
     if DEVICE_PAYS[stage]:
@@ -92,7 +92,7 @@ def energy_price(fixed: Fixed, stage: int, device: int, leg: Leg) -> float:
     return fixed.server_energy_weight * leg.watts
 
 
-@bare
+@part
 def first_queue(stage: int, num_devices: int, num_stations: int) -> int:
     """All queues are numbered in one row, stage by stage. `NUM_STAGES` gives their count."""
     first = 0
@@ -101,7 +101,7 @@ def first_queue(stage: int, num_devices: int, num_stations: int) -> int:
     return first
 
 
-@bare
+@part
 def queue_of(fixed: Fixed, stage: int, device: int, station: int) -> int:
     first = first_queue(stage, len(fixed.devices), len(fixed.stations))
     return first + (device if AT_DEVICE[stage] else station)

@@ -14,8 +14,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
+ZERO: Any = np.int64(0)  # As an argument, a literal 0 would have the callee compiled once more.
 _PACKAGES = ("mec_gym", "mec_agents")
 
 
@@ -88,3 +91,12 @@ def bare(function: F) -> F:
     Numba then counts no references, which is a quarter of the time where many arrays are passed.
     """
     return _compile(function, forceinline=True, _nrt=False)
+
+
+def part(function: F) -> F:
+    """Like `bare`, for a part of a kernel that only compiled code calls.
+
+    Numba then builds no way in from Python, which is slow to compile where there are many
+    arguments. The kernel's cache holds the part's code.
+    """
+    return register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)

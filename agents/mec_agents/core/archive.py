@@ -23,7 +23,8 @@ FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 # A member whose size the configuration does not fix may unpack to this much, plus so many times its
 # packed size. Measured numbers pack far worse than that.
-_FREE_BYTES, _MOST_PACKING = 2**24, 20
+_FREE_BYTES = 2**24
+_MOST_PACKING = 20
 
 
 class TooLargeError(ValueError):
@@ -52,7 +53,8 @@ class Archive:
     """
 
     def __init__(self, path: str | PathLike[str], max_bytes: int | None = None) -> None:
-        self._path, self._trusted = path, max_bytes is not None
+        self._path = path
+        self._trusted = max_bytes is not None
         self._left = MAX_BYTES if max_bytes is None else checks.whole("max_bytes", max_bytes, 1)
         data = self._contents()
         if not data.startswith(b"PK"):
@@ -60,13 +62,12 @@ class Archive:
         try:
             self._zip = zipfile.ZipFile(io.BytesIO(data))
             self.header: dict[str, Any] = json.loads(self.raw("header"))
-            ours, version = self.header["format"] == FORMAT, self.header["format_version"]
+            ours = self.header["format"] == FORMAT
+            version = self.header["format_version"]
             self.version: int = checks.whole("format_version", version, 1)
         except TooLargeError:
             raise
-        except (
-            Exception
-        ) as error:  # Broken bytes fail in zipfile, zlib, NumPy or json, in many ways.
+        except Exception as error:  # Broken bytes fail in many ways, in four libraries.
             raise damaged(path, f"{type(error).__name__}: {error}") from None
         if not ours:
             raise damaged(path, "it has another format")

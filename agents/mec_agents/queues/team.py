@@ -47,9 +47,10 @@ class Team(Agent):
         width = self.spaces.device_width
         views = [DeviceMember(self._devices, k, width) for k in range(self.config.num_devices)]
         members = [*views, self._server]
-        for member in members:
+        for name, member in zip(self.spaces.agents, members, strict=True):
             member.team = self
-        return dict(zip(self.spaces.agents, members, strict=True))
+            member.name = name
+        return {member.name: member for member in members}
 
     def moved_to(self, config: Any) -> Self:
         moved = super().moved_to(config)

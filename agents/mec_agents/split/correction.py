@@ -5,12 +5,13 @@ which tasks to turn away, and a queue can settle where no small change helps. So
 all queues of a stage share are then found by trial.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mec_agents.split import planning, search
-from mec_gym.split.stages import STAGES, Stage
+from mec_gym.split.fixed import Fixed
+from mec_gym.split.stages import STAGES, Stage, queues_by_stage
 
 Correction = dict[str, float]
 
@@ -66,12 +67,9 @@ def find(learners: Sequence[Stage], cost: Callable[[Correction], float]) -> Corr
     return min(learned, flat, key=cost)
 
 
-def corrected(
-    outlook: planning.Outlook,
-    correction: Correction,
-    queues: Mapping[Stage, slice],
-    urgency: float,
-) -> planning.Outlook:
+def corrected(outlook: planning.Outlook, correction: Correction, fixed: Fixed) -> planning.Outlook:
+    urgency = planning.mean_urgency(fixed)
+    queues = queues_by_stage(len(fixed.devices), len(fixed.stations))
     prices = outlook.prices.copy()
     for stage, own in queues.items():
         for name in ("base", "per_held", "per_waited"):
@@ -81,5 +79,9 @@ def corrected(
     if correction["plain_waits"]:
         waits[:] = planning.PLAIN_WAIT
     waits["likely"] *= correction["ahead"]
-    doubt = outlook.doubt * correction["doubt_scale"]
-    return outlook._replace(prices=prices, waits=waits, margin=correction["margin"], doubt=doubt)
+    return outlook._replace(
+        prices=prices,
+        waits=waits,
+        margin=correction["margin"],
+        doubt=outlook.doubt * correction["doubt_scale"],
+    )

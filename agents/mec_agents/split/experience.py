@@ -24,7 +24,7 @@ _LONGEST_EPISODE = 1000  # steps
 _LONGEST_LAG = 400
 _NEAR = 0.15  # of the deadline: tasks that end this near it show how often a delay causes a drop
 _RESCUE = 0.3  # the chance that a dropped task would have finished, a whole deadline earlier
-_NUM_WAIT_FEATURES = len(planning.WAIT)
+_NUM_WAIT_FEATURES = len(planning.PLAIN_WAIT)
 _MANY_DROPS = 0.05  # of the tasks
 _DEAR_DROPS = 0.2  # of the cost
 # Devices do not see each other's choices, so a shared queue cannot count on the task that is worth

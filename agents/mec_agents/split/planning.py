@@ -12,7 +12,7 @@ from mec_gym.split import spaces, stages
 from mec_gym.split.batch import BACKLOG
 from mec_gym.split.fixed import Fixed
 from mec_gym.split.stages import AT_DEVICE, CPU, NUM_STAGES, SENDS, Leg, Plan
-from mec_gym.util.jit import bare, jit
+from mec_gym.util.jit import ZERO, jit, part
 
 # What holding a queue for one more second costs the tasks behind.
 PRICE = np.dtype(
@@ -33,6 +33,7 @@ WAIT = np.dtype(
         ("at_once", np.float64),  # for a task that comes as the step starts
     ]
 )
+NO_PRICE = (0.0, 0.0, 0.0)
 PLAIN_WAIT = (1.0, 1.0, 0.0, 0.0, 0.0)  # for all the work that is at a queue or on its way there
 _MOST_TASKS = 8  # of one step's arrivals that are followed one by one
 
@@ -85,7 +86,7 @@ def mean_urgency(fixed: Fixed) -> float:
     return float((devices["latency_weight"] + devices["drop_cost"] / devices["deadline_s"]).mean())
 
 
-@bare
+@part
 def wait_features(ready: float, there: float, coming: float, step: float) -> tuple[float, ...]:
     """In the order of `WAIT`, for a task that reaches a queue at `ready`."""
     sure = max(there - ready, 0.0)
@@ -93,7 +94,7 @@ def wait_features(ready: float, there: float, coming: float, step: float) -> tup
     return sure, likely, coming, step, step if ready == 0 else 0.0
 
 
-@bare
+@part
 def _expected_wait(weights: Any, backlog: Any, ready: float, step: float) -> float:
     features = wait_features(ready, backlog.there, backlog.coming, step)
     sure, likely, coming, always, at_once = features
@@ -107,14 +108,14 @@ def _expected_wait(weights: Any, backlog: Any, ready: float, step: float) -> flo
     return max(wait, 0.0)
 
 
-@bare
+@part
 def _charge(price: Any, waited: float, held: float, step: float) -> float:
     """The integral, over the `held` seconds, of the price of one more."""
     rise = (price.per_held * held / 2 + price.per_waited * waited) / step
     return held * (price.base + rise)
 
 
-@bare
+@part
 def _risk(late: float, spread: float) -> float:
     """The chance of missing the deadline, if the prediction is `late` seconds beyond it."""
     if abs(late) >= 10 * spread:
@@ -122,7 +123,7 @@ def _risk(late: float, spread: float) -> float:
     return 1 / (1 + math.exp(-late / spread))
 
 
-@bare
+@part
 def _through(
     fixed: Fixed,
     outlook: Outlook,
@@ -153,7 +154,7 @@ def _through(
     return _Forecast(start + seconds, cost, max(before.pace, seconds), uncertain)
 
 
-@bare
+@part
 def _total(device: Any, outlook: Outlook, forecast: _Forecast, tasks: int) -> float:
     """A forecast's cost, with the mean cost of the tasks' latency and drops."""
     latest = device.deadline_s * (1 - outlook.margin)
@@ -166,7 +167,7 @@ def _total(device: Any, outlook: Outlook, forecast: _Forecast, tasks: int) -> fl
     return forecast.cost + total / followed
 
 
-@bare
+@part
 def _choose(
     fixed: Fixed, outlook: Outlook, sight: _Sight, k: int, tasks: int
 ) -> tuple[tuple[int, int, int, int], float]:
@@ -181,10 +182,10 @@ def _choose(
         computes = fixed.cuts[k, cut].device_s > 0
         sends = fixed.cuts[k, cut].bits > 0
         for speed in range(len(fixed.speeds) if computes else 1):
-            plan = Plan(k, cut, sight.stations[0], speed, np.int64(0))
+            plan = Plan(k, cut, sight.stations[0], speed, ZERO)
             leg = stages.route(fixed, plan)[CPU]
             computed = _through(
-                fixed, outlook, sight.backlogs, arrival, np.int64(CPU), plan, leg, 1.0, tasks
+                fixed, outlook, sight.backlogs, arrival, ZERO + CPU, plan, leg, 1.0, tasks
             )
             so_far = computed.cost + device.latency_weight * min(computed.time, device.deadline_s)
             if so_far >= least:
@@ -207,7 +208,7 @@ def _choose(
     return best, least
 
 
-@bare
+@part
 def _look(fixed: Fixed, k: int, row: np.ndarray, sight: _Sight) -> None:
     spaces.read_backlogs(fixed, k, row, sight.backlogs)
     for link in range(fixed.reach):
@@ -215,7 +216,7 @@ def _look(fixed: Fixed, k: int, row: np.ndarray, sight: _Sight) -> None:
         gain = spaces.read_snr(row, link) / fixed.devices[k].max_power_w
         sight.stations[link] = station
         for power in range(len(fixed.powers)):
-            plan = Plan(k, np.int64(0), station, np.int64(0), power)
+            plan = Plan(k, ZERO, station, ZERO, power)
             for stage in range(NUM_STAGES):
                 sight.rates[link, power, stage] = stages.rate(fixed, stage, plan, gain)
 

@@ -20,7 +20,8 @@ from mec_gym.split.stages import STAGES, Stage, count_queues
 from mec_gym.util import checks
 
 _STEPS_TO_JUDGE = 2000  # A shorter call of `learn` keeps the correction that it finds in place.
-_TRIAL_TASKS = 8000
+_TRIAL_TASKS = 24_000  # Where drops are rare and dear, fewer would fit the search to chance.
+_OVERLOADED_TRIAL_TASKS = 8000
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,7 @@ class PricedQ(Planner):
         )
 
     def _corrected_outlook(self, changes: correction.Correction) -> planning.Outlook:
-        urgency = planning.mean_urgency(self._fixed)
-        return correction.corrected(self._learned_outlook(), changes, self._queues, urgency)
+        return correction.corrected(self._learned_outlook(), changes, self._fixed)
 
     def outlook(self) -> planning.Outlook:
         return self._corrected_outlook(self.correction)
@@ -73,13 +73,15 @@ class PricedQ(Planner):
         return plans.reshape(len(observations), -1)
 
     def _correct(self, late: Outcomes) -> None:
-        trials = search.Trials(self.config, self.seed, _TRIAL_TASKS, late.tasks / late.steps)
+        overloaded = late.show_overload(self.config)
+        tasks = _OVERLOADED_TRIAL_TASKS if overloaded else _TRIAL_TASKS
+        trials = search.Trials(self.config, self.seed, tasks, late.tasks / late.steps)
 
         def cost(changes: dict[str, float]) -> float:
             return trials.cost(partial(self._act_on, self._corrected_outlook(changes)))
 
         self.correction = correction.unchanged()
-        if late.show_overload(self.config) or correction.is_promising(self._learners, cost):
+        if overloaded or correction.is_promising(self._learners, cost):
             self.correction = correction.find(self._learners, cost)
         self.tuning_steps += trials.steps
         self._reconsider()

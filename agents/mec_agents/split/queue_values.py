@@ -127,8 +127,8 @@ class QueueValues(NamedTuple):
 
     @classmethod
     def fresh(cls, count: int) -> "QueueValues":
-        no_price = (0.0,) * len(planning.PRICE)
-        return cls(Fit.fresh(count, no_price, 0.3), Fit.fresh(count, planning.PLAIN_WAIT, 3.0))
+        prices = Fit.fresh(count, planning.NO_PRICE, ridge=0.3)
+        return cls(prices, Fit.fresh(count, planning.PLAIN_WAIT, ridge=3.0))
 
     def update(self, visits: Visits, kept: float) -> None:
         """`kept` is the share of its old samples' weight that each queue keeps."""
@@ -151,8 +151,8 @@ class QueueValues(NamedTuple):
 
     def restore(self, archive: Archive, name: str, queues: slice) -> None:
         count = queues.stop - queues.start
-        edge = len(planning.PRICE)
-        size = edge + len(planning.WAIT)
+        edge = len(self.prices.prior)
+        size = edge + len(self.waits.prior)
         weights = archive.array(f"{name}.weights", (count, size), low=0)
         gram = archive.array(f"{name}.gram", (count, size, size), low=0)
         moment = archive.array(f"{name}.moment", (count, size), low=0)

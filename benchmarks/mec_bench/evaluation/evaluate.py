@@ -121,7 +121,8 @@ def evaluate(
         **fields: Fields of the configuration to change.
     """
     if env is None and hasattr(config, "unwrapped"):  # as SB3's evaluate_policy takes it
-        env, config = config, None
+        env = config
+        config = None
     made = origin.of_policy(policy) if env is None else origin.of_env(env)
     if config is None and scenario is None:
         config = made.config

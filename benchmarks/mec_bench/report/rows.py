@@ -56,7 +56,8 @@ def _latency(latencies: Sequence[Result]) -> Row:
     if "dropped_share" not in row:
         return row
     if all(own.get("episode_drops") for own in latencies):
-        dropped, ended = np.moveaxis([own["episode_drops"] for own in latencies], -1, 0)
+        counts = np.array([own["episode_drops"] for own in latencies])
+        dropped, ended = np.moveaxis(counts, -1, 0)
         row["dropped_ci95"] = share_ci95(dropped, ended)
     capped = ("p99_s" in own.get("capped", ()) or own["dropped_share"] > 0.01 for own in latencies)
     row["latency_p99_capped"] = int(any(capped))

@@ -5,13 +5,11 @@ from pathlib import Path
 
 from mec_bench.evaluation.estimates import with_interval
 from mec_bench.output.console import note, print_table
-from mec_bench.report.rows import ALSO, Row, by_agent, by_run, floor_for, grouped, ranked
+from mec_bench.report.rows import ALSO, Row, by_agent, floor_for, ranked
 from mec_bench.runs.experiment import Results
 from mec_bench.runs.jobs import Run
 from mec_gym.catalog.scenarios import scenario_name
 from mec_gym.util.files import atomic_open
-
-__all__ = ["Row", "by_agent", "by_run", "grouped", "ranked"]
 
 CAPPED = "marks a percentile that dropped tasks hold down to the deadline, or near it."
 

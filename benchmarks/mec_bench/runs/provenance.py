@@ -27,7 +27,8 @@ def code() -> str:
     """The version, and a digest of the source: a pull or an edit need not change the version."""
     digest = hashlib.sha256()
     for folder in (Path(mec_gym.__file__), Path(mec_agents.__file__), Path(__file__).parent):
-        for path in sorted(folder.parent.rglob("*.py"), key=Path.as_posix):
+        files = [*folder.parent.rglob("*.py"), *folder.parent.rglob("*.csv")]
+        for path in sorted(files, key=Path.as_posix):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{mec_gym.__version__}+{digest.hexdigest()[:8]}"
 

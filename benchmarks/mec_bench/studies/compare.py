@@ -6,6 +6,7 @@ import tomli_w
 
 from mec_bench.output.csv_files import write_csv
 from mec_bench.report import plots, tables
+from mec_bench.report.rows import by_agent, by_run
 from mec_bench.runs.experiment import Launch, run_experiment
 from mec_bench.runs.jobs import Run
 from mec_gym.catalog.stored import to_dict
@@ -38,12 +39,13 @@ def compare(
         for seed in range(seeds)
     ]
     results = run_experiment("compare", runs, _OUTPUTS, launch)
-    runs, folder = list(results.runs), results.path("")
+    runs = list(results.runs)
+    folder = results.path("")
     with atomic_open(folder / "config.toml") as file:
         tomli_w.dump(to_dict(config), file)
-    if rows := tables.by_run(runs, results):
+    if rows := by_run(runs, results):
         write_csv(folder / "results.csv", rows)
-        write_csv(folder / "summary.csv", tables.by_agent(runs, results))
+        write_csv(folder / "summary.csv", by_agent(runs, results))
         curves = [
             {"agent": run.agent, "seed": run.seed, "train_steps": done, "mean_cost": cost}
             for run, result in results.of(runs)

@@ -1,10 +1,13 @@
 """The published tables: the leaderboard, and the study of correlated channels and arrivals."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
 
 from mec_agents.registry import is_deep
 from mec_bench.output.csv_files import write_csv
 from mec_bench.report import plots, tables
+from mec_bench.report.rows import by_agent, by_run, ranked
 from mec_bench.runs.experiment import Launch, Results, run_experiment
 from mec_bench.runs.jobs import Run
 from mec_gym import BurstyArrivals, GaussMarkovFading, MecConfig, load_scenario
@@ -14,20 +17,29 @@ _BOARDS = {
     "queues": (("paper", 4), ("handset", 4), ("paper", 20), ("paper", 50)),
     "split": (("cameras", 16), ("crowd", 40), ("street", 24)),
 }
-_CENTRAL, _MOST_CENTRAL = ("ppo", "sac", "ppo-plan", "sac-plan"), 49
+_CENTRAL = ("ppo", "sac", "ppo-plan", "sac-plan")
+_MOST_CENTRAL = 49
 # Deep agents take most of the time. Those that learn in a form that does not suit them get fewest.
-_DEEP_SEEDS, _FEWEST_SEEDS = 3, 2
+_DEEP_SEEDS = 3
+_FEWEST_SEEDS = 2
 _UNSUITED = {"queues": ("ppo", "sac", "ippo"), "split": ("ppo", "sac")}
 ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "dqn")
+_FADING = GaussMarkovFading(0.95)
+ROBUSTNESS_CONFIGS = {
+    "independent": MecConfig(),
+    "correlated fading": MecConfig(channel_source=_FADING),
+    "bursty arrivals": MecConfig(arrival_source=BurstyArrivals()),
+    "both": MecConfig(channel_source=_FADING, arrival_source=BurstyArrivals()),
+}
 
 
 def _publish(name: str, title: str, runs: list[Run], launch: Launch) -> Results:
     outputs = [f"{name}{ending}" for ending in (".csv", ".md", ".png", "_runs.csv")]
     results = run_experiment(name, runs, outputs, launch)
     runs = list(results.runs)
-    if rows := tables.by_agent(runs, results):
-        write_csv(results.path(f"{name}.csv"), tables.ranked(rows, list(runs[0].labels)))
-        write_csv(results.path(f"{name}_runs.csv"), tables.by_run(runs, results))
+    if rows := by_agent(runs, results):
+        write_csv(results.path(f"{name}.csv"), ranked(rows, list(runs[0].labels)))
+        write_csv(results.path(f"{name}_runs.csv"), by_run(runs, results))
         tables.write_markdown(results.path(f"{name}.md"), title, runs, results)
     tables.show(runs, results)
     return results
@@ -44,23 +56,22 @@ def leaderboard(
     boards = _BOARDS[model]
     most = {agent: _DEEP_SEEDS if is_deep(agent) else seeds for agent in agents}
     most |= dict.fromkeys(_UNSUITED[model], _FEWEST_SEEDS)
-    runs = [
-        Run.plan(
-            *(load_scenario(scenario, num_devices=count), agent, seed, steps.get(agent)),
-            episodes=episodes,
-            labels={"scenario": scenario, "K": count},
-        )
-        for scenario, count in boards
-        for agent in agents
-        if count <= _MOST_CENTRAL or agent not in _CENTRAL
-        for seed in range(min(seeds, most[agent]))
-    ]
+    runs = []
+    for (scenario, count), agent in product(boards, agents):
+        if count > _MOST_CENTRAL and agent in _CENTRAL:
+            continue
+        config = load_scenario(scenario, num_devices=count)
+        labels = {"scenario": scenario, "K": count}
+        runs += [
+            Run.plan(config, agent, seed, steps.get(agent), episodes=episodes, labels=labels)
+            for seed in range(min(seeds, most[agent]))
+        ]
     results = _publish("leaderboard", "Leaderboard", runs, launch)
-    rows = [row for row in tables.by_agent(results.runs, results) if row["gap"] is not None]
+    rows = [row for row in by_agent(results.runs, results) if row["gap"] is not None]
     columns = 2 if len(boards) == 4 else len(boards)
-    with plots.figure(
-        results.path("leaderboard"), columns, ["png"], False, len(boards) // columns, (4.2, 3.2)
-    ) as axes:
+    stem = results.path("leaderboard")
+    shape = {"columns": columns, "rows": len(boards) // columns}
+    with plots.figure(stem, formats=["png"], legend=False, panel=(4.2, 3.2), **shape) as axes:
         for axis, board in zip(axes, boards, strict=True):
             if own := [row for row in rows if (row["scenario"], row["K"]) == board]:
                 plots.draw_gaps(axis, own, max(100, 500 * min(row["gap"] for row in own)))
@@ -71,22 +82,8 @@ def leaderboard(
 def robustness(
     agents: Sequence[str], seeds: int, steps: Mapping[str, int], episodes: int, launch: Launch
 ) -> None:
-    fading, bursts = GaussMarkovFading(0.95), BurstyArrivals()
-    configs = {
-        "independent": MecConfig(),
-        "correlated fading": MecConfig(channel_source=fading),
-        "bursty arrivals": MecConfig(arrival_source=bursts),
-        "both": MecConfig(channel_source=fading, arrival_source=bursts),
-    }
-    runs = [
-        Run.plan(
-            *(config, agent, seed, steps.get(agent)),
-            episodes=episodes,
-            latency=True,
-            labels={"sources": name},
-        )
-        for name, config in configs.items()
-        for agent in agents
-        for seed in range(seeds)
-    ]
+    runs = []
+    for (name, config), agent, seed in product(ROBUSTNESS_CONFIGS.items(), agents, range(seeds)):
+        options: dict[str, Any] = {"episodes": episodes, "labels": {"sources": name}}
+        runs.append(Run.plan(config, agent, seed, steps.get(agent), latency=True, **options))
     _publish("robustness", "Correlated fading and bursty arrivals", runs, launch).finish()

@@ -11,6 +11,7 @@ import numpy as np
 import mec_gym
 from mec_bench.output.csv_files import write_csv
 from mec_bench.report import plots, tables
+from mec_bench.report.rows import Row, by_agent, grouped
 from mec_bench.runs.experiment import Launch, Results, run_experiment
 from mec_bench.runs.jobs import STOP_TOLERANCE, Run
 from mec_gym import MecConfig
@@ -104,7 +105,7 @@ def _plan(scale: Scale) -> dict[str, list[Run]]:
 def _traces(runs: Sequence[Run], results: Results) -> dict[str, _Trace]:
     """By agent."""
     traces = {}
-    for run, group in tables.grouped(runs, results):
+    for run, group in grouped(runs, results):
         by_step = np.array([result["trace"] for result in group], float).mean(axis=0)
         traces[run.agent] = _Trace(*by_step.T)
     return traces
@@ -116,10 +117,10 @@ def _smooth(values: np.ndarray, window: int) -> np.ndarray:
     return (np.convolve(values, kernel) / np.convolve(np.ones(len(values)), kernel))[: len(values)]
 
 
-def _convergence_rows(runs: Sequence[Run], results: Results) -> list[tables.Row]:
+def _convergence_rows(runs: Sequence[Run], results: Results) -> list[Row]:
     traces = _traces(runs, results)
-    rows: list[tables.Row] = []
-    for run, group in tables.grouped(runs, results):
+    rows: list[Row] = []
+    for run, group in grouped(runs, results):
         curve = np.mean([result["curve"] for result in group], axis=0).tolist()
         evaluated = {int(step): cost for step, cost in curve}
         trace = traces[run.agent]
@@ -137,7 +138,7 @@ def _convergence_rows(runs: Sequence[Run], results: Results) -> list[tables.Row]
     return rows
 
 
-def _stop_rows(runs: Sequence[Run], results: Results) -> list[tables.Row]:
+def _stop_rows(runs: Sequence[Run], results: Results) -> list[Row]:
     return [
         {
             "agent": run.agent,
@@ -195,7 +196,7 @@ def _cost_over_time(stem: Path, runs: Sequence[Run], results: Results) -> None:
 def _sweep(
     stem: Path, runs: Sequence[Run], results: Results, *, field: str, label: str, title: str
 ) -> None:
-    rows = tables.by_agent(runs, results)
+    rows = by_agent(runs, results)
     write_csv(stem.with_suffix(".csv"), rows)
     with plots.figure(stem) as (axis,):
         plots.draw_sweep(axis, rows, field, "discounted_cost", "discounted_ci95")
@@ -204,7 +205,7 @@ def _sweep(
 
 
 def _unpriced_gap(stem: Path, runs: Sequence[Run], results: Results) -> None:
-    rows = tables.by_agent(runs, results)
+    rows = by_agent(runs, results)
     write_csv(stem.with_suffix(".csv"), rows)
     weights = list(dict.fromkeys(row["server_energy_weight"] for row in rows))
     with plots.figure(stem, len(weights)) as axes:
@@ -240,7 +241,7 @@ def reproduce(scale: Scale, launch: Launch) -> None:
     every = [run for runs in plans.values() for run in runs]
     results = run_experiment("reproduce", every, [*outputs, _STOPS], launch)
     for name, runs in plans.items():
-        if tables.by_agent(runs, results):  # Unless all of its runs failed
+        if by_agent(runs, results):  # Unless all of its runs failed
             _REPORTS[name](results.path(name), runs, results)
     tables.show(plans["cost_vs_devices"], results)
     results.finish()

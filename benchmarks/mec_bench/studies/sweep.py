@@ -57,8 +57,8 @@ def _draw(stem: Path, rows: Sequence[Row], field: str) -> None:
         if capped := [row for row in rows if row.get("latency_p99_capped")]:
             xs = [row[field] for row in capped]
             ys = [row["latency_p99_s"] for row in capped]
-            ring = {"marker": "o", "markersize": 8, "fillstyle": "none", "color": "black"}
-            panels["latency_p99_s"].plot(xs, ys, linestyle="", label="only the\ndeadline", **ring)
+            label = "only the\ndeadline"
+            panels["latency_p99_s"].plot(xs, ys, "ko", markersize=8, fillstyle="none", label=label)
 
 
 def sweep(

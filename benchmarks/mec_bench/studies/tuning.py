@@ -7,7 +7,7 @@ from mec_agents.core.seeds import FIRST_TUNING_SEED
 from mec_agents.registry import agent_class
 from mec_bench.output.console import note, print_table
 from mec_bench.output.csv_files import write_csv
-from mec_bench.report import tables
+from mec_bench.report.rows import Row, by_agent
 from mec_bench.runs.experiment import Launch, default_folder, run_experiment
 from mec_bench.runs.jobs import Run, digest
 from mec_bench.studies.searches import Change, Search, searches_for
@@ -29,7 +29,7 @@ class _Tuner:
         self._launch = launch
         self._least_cost = float("inf")
         self.best = search.start
-        self.rows: list[tables.Row] = []
+        self.rows: list[Row] = []
 
     def attempt(self, changes: list[Change]) -> bool:
         """Try each change, and keep the best if it is better than all before."""
@@ -53,7 +53,7 @@ class _Tuner:
         folder = self._launch.out and self._launch.out / f"stage-{stage}"
         launch = dataclasses.replace(self._launch, out=folder)
         results = run_experiment("tune", runs, ["results.csv"], launch, bounds=False)
-        found = tables.by_agent(runs, results)
+        found = by_agent(runs, results)
         write_csv(results.path("results.csv"), found)
         results.finish()
         winner = min(found, key=lambda trial: trial["mean_cost"])

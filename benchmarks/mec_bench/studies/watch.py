@@ -17,28 +17,28 @@ from mec_gym.util import checks
 from mec_gym.util.files import atomic_open
 
 
-def _frames(agent: Agent, config: Config, mode: str, blocks: int, episode: int) -> Iterator[Any]:
+def _frames(agent: Agent, config: Config, mode: str, steps: int, episode: int) -> Iterator[Any]:
     with MecCentralEnv(for_evaluation(config), render_mode=mode) as env:
         observation, _ = env.reset(seed=FIRST_SEED + episode)
-        for _ in range(min(blocks, config.horizon)):
+        for _ in range(min(steps, config.horizon)):
             observation, *_ = env.step(agent.predict(observation)[0])
             yield None if mode == "human" else env.render()  # A window draws itself on each step.
 
 
-def play(agent: Agent, config: Config, blocks: int, episode: int, text: bool) -> None:
-    for frame in _frames(agent, config, "ansi" if text else "human", blocks, episode):
+def play(agent: Agent, config: Config, steps: int, episode: int, text: bool) -> None:
+    for frame in _frames(agent, config, "ansi" if text else "human", steps, episode):
         if text:
             print(frame, flush=True)
             if sys.stdout.isatty():
                 time.sleep(1 / MecCentralEnv.metadata["render_fps"])
 
 
-def save_gif(agent: Agent, config: Config, blocks: int, episode: int, path: Path) -> None:
-    count = min(blocks, config.horizon)
+def save_gif(agent: Agent, config: Config, steps: int, episode: int, path: Path) -> None:
+    count = min(steps, config.horizon)
     checks.check_memory(f"a GIF of {count:,} steps", 3 * count * WIDTH * HEIGHT, "lower --steps")
     first, *rest = (
         Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
-        for frame in _frames(agent, config, "rgb_array", blocks, episode)
+        for frame in _frames(agent, config, "rgb_array", steps, episode)
     )
     milliseconds = 1000 / MecCentralEnv.metadata["render_fps"]
     with atomic_open(path) as file:

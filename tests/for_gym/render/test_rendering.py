@@ -33,7 +33,7 @@ def test_frames_show_who_sends(count):
 
 def test_text_shows_the_queues_and_transfers():
     lines = after_two_steps(render_mode="ansi").render().splitlines()
-    assert lines[0].startswith("block 2")
+    assert lines[0].startswith("step 2")
     assert lines[2].split()[2:] == ["0.75", "9.00", "#" * 9]
     assert lines[-1].split() == ["server", "3.00", "3.00", "###"]
 
@@ -66,7 +66,7 @@ def test_human_mode_without_a_screen_prints_text(monkeypatch, capsys):
     monkeypatch.setattr("mec_gym.render.viewer._has_screen", lambda: False)
     with pytest.warns(UserWarning, match="no screen"):
         after_two_steps(render_mode="human")
-    assert "block 2" in capsys.readouterr().out
+    assert "step 2" in capsys.readouterr().out
 
 
 def test_record_video(tmp_path):
@@ -82,4 +82,4 @@ def test_watch(cli):
     assert cli("watch local --blocks 3 --gif a.gif")[0] == 0
     with Image.open("a.gif") as gif:
         assert gif.n_frames == 3
-    assert "block 3" in cli("watch local --blocks 3 --text")[1]
+    assert "step 3" in cli("watch local --blocks 3 --text")[1]

@@ -8,7 +8,7 @@ from mec_gym.split import stages
 from mec_gym.split.fixed import Fixed
 from mec_gym.split.physics import SLACK
 from mec_gym.split.stages import NUM_STAGES, SENDS, Plan
-from mec_gym.util.jit import bare
+from mec_gym.util.jit import ZERO, part
 
 SENDER = SENDS.cumsum() - 1  # a stage's place among those that send
 NUM_SENDERS = int(SENDS.sum())
@@ -24,7 +24,7 @@ class Episode(NamedTuple):
     slices: int  # to a step
 
 
-@bare
+@part
 def lifetime(fixed: Fixed, episode: Episode, task: int) -> tuple[float, float]:
     """The seconds until the task's deadline or the horizon, and its cost if unfinished then."""
     device = fixed.devices[episode.device[task]]
@@ -36,13 +36,13 @@ def lifetime(fixed: Fixed, episode: Episode, task: int) -> tuple[float, float]:
     return seconds, cost
 
 
-@bare
+@part
 def plan_of(episode: Episode, task: int, cut: int, link: int, speed: int, power: int) -> Plan:
     device = episode.device[task]
     return Plan(device, cut, episode.sites[episode.born[task], device, link], speed, power)
 
 
-@bare
+@part
 def fill_rates(fixed: Fixed, episode: Episode, task: int, rates: np.ndarray) -> None:
     """The bit rates from the task's arrival on, as the physics sets them.
 
@@ -52,7 +52,6 @@ def fill_rates(fixed: Fixed, episode: Episode, task: int, rates: np.ndarray) -> 
     born = episode.born[task]
     steps = int(fixed.devices[device].deadline_s / fixed.step_seconds) + 1
     last = min(born + steps, len(episode.gains)) - 1
-    anything = np.int64(0)
     for link in range(fixed.reach):
         gain = 0.0
         for age in range(rates.shape[3]):
@@ -60,14 +59,14 @@ def fill_rates(fixed: Fixed, episode: Episode, task: int, rates: np.ndarray) -> 
             if episode.sites[step, device, link] == episode.sites[born, device, link]:
                 gain = episode.gains[step, device, link]
             for power in range(len(fixed.powers)):
-                plan = plan_of(episode, task, anything, link, anything, power)
+                plan = plan_of(episode, task, ZERO, link, ZERO, power)
                 for stage in range(NUM_STAGES):
                     if SENDS[stage]:
                         rate = stages.rate(fixed, stage, plan, gain)
                         rates[link, power, SENDER[stage], age] = rate
 
 
-@bare
+@part
 def _sent_by(rates: np.ndarray, length: float, start: float, bits: float) -> float:
     """When a transfer ends, if each of the `rates` holds for `length`, and the last for ever."""
     last = len(rates) - 1
@@ -80,7 +79,7 @@ def _sent_by(rates: np.ndarray, length: float, start: float, bits: float) -> flo
     return start + bits / rates[last]
 
 
-@bare
+@part
 def cost_alone(fixed: Fixed, episode: Episode, task: int, rates: np.ndarray) -> float:
     """The exact cost of the best plan of a task that meets no other, and so never waits."""
     step = fixed.step_seconds
@@ -105,7 +104,7 @@ def cost_alone(fixed: Fixed, episode: Episode, task: int, rates: np.ndarray) -> 
     return least
 
 
-@bare
+@part
 def fill_free_costs(
     fixed: Fixed, episode: Episode, task: int, rates: np.ndarray, costs: np.ndarray
 ) -> None:
@@ -132,7 +131,7 @@ def fill_free_costs(
                 costs[cut, link, power] = min(costs[cut, link, power], cost)
 
 
-@bare
+@part
 def _highest(values: np.ndarray) -> float:
     """`ndarray.max` takes seconds to compile."""
     highest = values[0]

@@ -16,7 +16,7 @@ from mec_agents.split.bounds.lifetimes import SENDER, Episode, lifetime, plan_of
 from mec_gym.split import stages
 from mec_gym.split.fixed import Fixed
 from mec_gym.split.stages import CPU, NUM_STAGES, SENDS
-from mec_gym.util.jit import bare
+from mec_gym.util.jit import part
 
 _HAIR = 1e-6  # of a slice: what rounding could move across an edge is given to the task
 _index: Any = np.uint64  # Numba checks signed indices for wrap-around, which slows inner loops.
@@ -50,12 +50,12 @@ class Options(NamedTuple):
     order: np.ndarray  # the flat indices of `free_costs`, cheapest first
 
 
-@bare
+@part
 def _whole(slices: float) -> int:
     return int(min(max(slices - _HAIR, 0.0), 1e9))
 
 
-@bare
+@part
 def _hold(
     paid: np.ndarray, held: int, first: int, latest: int, after: np.ndarray, ways: np.ndarray
 ) -> int:
@@ -78,7 +78,7 @@ def _hold(
     return latest - held
 
 
-@bare
+@part
 def _time_transfers(
     rates: np.ndarray, slices: int, bits: float, first: int, latest: int, transfers: np.ndarray
 ) -> int:
@@ -109,7 +109,7 @@ def _time_transfers(
     return latest + 1
 
 
-@bare
+@part
 def _send(
     paid: np.ndarray,
     transfers: np.ndarray,
@@ -146,7 +146,7 @@ def _send(
         way.end = best_end
 
 
-@bare
+@part
 def _compute(
     paid: np.ndarray, held: int, latest: int, after: np.ndarray, enough: float
 ) -> tuple[float, int]:
@@ -164,7 +164,7 @@ def _compute(
     return least, best
 
 
-@bare
+@part
 def _trace(fixed: Fixed, plan: stages.Plan, start: int, end: int, room: Room) -> None:
     """Note the schedule that follows from a stay at the CPU."""
     for stage, leg in enumerate(stages.route(fixed, plan)):
@@ -180,7 +180,7 @@ def _trace(fixed: Fixed, plan: stages.Plan, start: int, end: int, room: Room) ->
         stay.end = end
 
 
-@bare
+@part
 def cheapest(
     fixed: Fixed, episode: Episode, task: int, options: Options, paid: np.ndarray, room: Room
 ) -> float:
