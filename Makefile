@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 INSTALL_EXAMPLES := .venv-examples/bin/python -m pip install --disable-pip-version-check --no-compile
 
-.PHONY: compare test install examples
+.PHONY: compare test docs install examples
 
 compare: .venv/.installed
 	$(BIN)/mec-gym compare
@@ -14,6 +14,9 @@ test: install
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 install: .venv/.installed-dev
 
@@ -31,7 +34,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(INSTALL) --editable '.[sb3,onnx,ray,render,dev]'
+	$(INSTALL) --editable '.[sb3,onnx,ray,render,docs,dev]'
 	touch $@
 
 # The examples have an environment of their own, as RLlib needs an older Gymnasium than the tests'.

@@ -22,7 +22,7 @@ from mec_gym.sources.stochastic import BurstyArrivals, GaussMarkovFading
 from mec_gym.sources.traces import ArrivalTrace, ChannelTrace
 from mec_gym.split.config import SplitConfig
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ArrivalTrace",
     "BurstyArrivals",
