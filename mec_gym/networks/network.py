@@ -13,6 +13,7 @@ from mec_gym.util import checks
 
 OWN_TYPES = "own"  # The encoding that sends tensors as the model has them.
 SIZE_OPTIONS = ("bits_per_element", "input_bits", "compression")
+_LATER_FACTS = ("result_bits", "own_bits", "integer_bits", "bundled")
 _MOST_NOISE = 0.05  # A larger share of changed answers is never taken for chance.
 
 Numbers = Sequence[float] | np.ndarray
@@ -20,7 +21,7 @@ InputShapes = Mapping[str, Sequence[int]] | Sequence[int]
 Compression = float | Numbers | Mapping[str, float]
 
 
-@dataclasses.dataclass(frozen=True, init=False, repr=False)
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Network:
     """A DNN's cuts, from sending its input to running all of it on the device.
 
@@ -117,6 +118,21 @@ class Network:
             values["integer_bits"] = integers if any(integers) else None
         for field in dataclasses.fields(Network):
             object.__setattr__(self, field.name, values.get(field.name))
+
+    def __eq__(self, other: object) -> bool:
+        """A network that an earlier version stored lacks some facts, and is still the same one."""
+        if not isinstance(other, Network):
+            return NotImplemented
+        for field in dataclasses.fields(Network):
+            ours = getattr(self, field.name)
+            theirs = getattr(other, field.name)
+            one_is_unknown = field.name in _LATER_FACTS and not (ours and theirs)
+            if ours != theirs and not one_is_unknown:
+                return False
+        return True
+
+    def __hash__(self) -> int:
+        return hash((self.macs, self.bits, self.names))
 
     def __repr__(self) -> str:
         return f"<Network {self.name!r}: {self.num_cuts} cuts, {self.macs[-1]:,.0f} MACs>"

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mec_gym.networks import Network
 from mec_gym.split import stages
 from mec_gym.split.config import SplitConfig
 from mec_gym.split.fixed import Fixed, fix
@@ -64,8 +63,14 @@ def cautions(config: SplitConfig) -> list[str]:
 
 
 def assumptions(config: SplitConfig) -> list[str]:
-    """What the user's own networks say of their sizes."""
-    given = config.network if isinstance(config.network, tuple) else (config.network,)
-    said = (own.size_caution() for own in given if isinstance(own, Network))
-    clauses = (text[0].lower() + text[1:].removesuffix(".") for text in said if text)
-    return list(dict.fromkeys(clauses))
+    """What the networks' sizes assume, and what their encodings lose."""
+    found = []
+    for network in dict.fromkeys(config.networks()):
+        if sentence := network.size_caution():
+            found.append(sentence[0].lower() + sentence[1:].removesuffix("."))
+        if loss := max(network.answers_changed or [0]):
+            found.append(
+                f"{network.name or 'a network'} offers a row that changes {loss:.1%} of the "
+                "answers, which costs nothing here; max_answers_changed sets the loss to accept"
+            )
+    return found

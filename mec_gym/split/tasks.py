@@ -47,12 +47,14 @@ def log_of(fixed: Fixed, tasks: np.ndarray) -> SplitTaskLog:
         times[f"{stage.name}_wait_s"] = waited[i]
         times[f"{stage.name}_s"] = served[i]
     server_work = fixed.cuts["server_s"]
+    # Decoding can make a row's time on the server longer than the whole network's.
+    planned_share = np.minimum(server_work[device, cut] / server_work[device, 0], 1.0)
     return SplitTaskLog(
         device=device,
         arrival_s=tasks["born"] * fixed.step_seconds,
         latency_s=spent.sum(axis=0),
         finished=tasks["stage"] == NUM_STAGES,
-        offloaded_share=(spent[SERVER] > 0) * server_work[device, cut] / server_work[device, 0],
+        offloaded_share=(spent[SERVER] > 0) * planned_share,
         dropped=tasks["dropped"].copy(),
         cut=cut,
         server=tasks["station"].astype(np.int64),

@@ -62,6 +62,11 @@ def test_a_split_scenario():
     assert mec_gym.load_scenario(V2 / "scenario.toml") == CONFIGS["small"]
 
 
+@pytest.mark.parametrize("name", ["cameras", "crowd", "street"])
+def test_a_stored_scenario_is_still_the_named_one(name):
+    assert {CONFIGS[name]} == {mec_gym.load_scenario(name, horizon=40)}
+
+
 def test_a_network_csv():
     network = mec_gym.load_network(V2 / "network.csv")
     assert network == CONFIGS["small"].network[1]

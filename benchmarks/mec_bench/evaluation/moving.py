@@ -84,6 +84,10 @@ def moved(policy: Any, config: Config) -> tuple[Any, list[str]]:
     cautions: list[str] = []
     if isinstance(policy, Mapping):
         policy, cautions = _moved_members(policy, config)
+    elif (member := policies.member_of(policy)) is not None:  # one device's, for all to use
+        name = member.name or "wd_0"
+        team, cautions = _moved_members({name: policy}, config)
+        policy = team[name]
     with suppress(ValueError):  # Its wrappers cannot be rebuilt, so it came with an env.
         if (made_for := origin.of_policy(policy).config) is not None:
             cautions += _elsewhere("the model", made_for, config)

@@ -45,6 +45,7 @@ _OTHER_STYLES = [  # for users' agents
     for colour in ("#E41A1C", "#A65628", "#F781BF", "#984EA3", "#4DAF4A")
     for shape in "hpd"
 ]
+_LONGEST_LABEL = 22  # characters in a line of the legend
 _RC: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -71,7 +72,7 @@ def style(agent: str, marker: bool = True) -> dict[str, Any]:
     return {
         "color": colour,
         "marker": shape if marker else None,
-        "label": as_text(agent),
+        "label": as_text(textwrap.fill(agent, _LONGEST_LABEL)),
     }
 
 

@@ -168,3 +168,24 @@ def test_a_fixed_cut_is_scored_and_assumed_sizes_are_said(cli, tmp_path):
     agent.save("a.npz")
     assert mec_agents.load("a.npz").settings.cut == "output"
     assert "assume" not in cli("evaluate local --config crowd --set horizon=2 --episodes 2")[1]
+
+
+def test_a_measured_loss_is_said_and_the_time_to_decode_is_served():
+    network = Network(
+        (0, 0, 5, 9),
+        (8e5, 1e5, 4e4, 0),
+        encodings=("own", "jpeg90", "4bit", "own"),
+        answers_changed=(0, 0.125, 0.02, 0),
+        device_seconds=(0, 0.004, 0.03, 0.09),
+        server_seconds=(0, -0.002, 0.003, 0.01),
+    )
+    config = SplitConfig(num_devices=1, network=network, num_cuts=4, arrival_prob=1, horizon=5)
+    env = split(config, track_tasks=True, step_seconds=1)
+    env.reset(seed=0)
+    env.step([1, 0, 3, 1])
+    log = env.tasks()
+    assert [*log.cpu_s, *log.server_s, *log.offloaded_share] == pytest.approx([0.004, 0.012, 1])
+    result = evaluate(mec_agents.make("greedy", config), episodes=2)
+    assert "changes 12.5% of the answers" in str(result)
+    assert "assume" not in str(result)
+    assert 0 < result.bound <= result.mean_cost

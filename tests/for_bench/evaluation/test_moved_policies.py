@@ -44,6 +44,10 @@ def test_a_moved_learner_keeps_what_it_learned_and_says_so():
     assert result.mean_cost != evaluate(mec_agents.make("priced-q", THERE), **QUICK).mean_cost
     assert "trained elsewhere, on a scenario with another network" in str(result)
     assert "elsewhere" not in str(evaluate(agent, horizon=20, **QUICK))
+    shared = (
+        evaluate(own.members["wd_1"], THERE, devices_only=True, **QUICK) for own in (agent, twin)
+    )
+    assert len({result.mean_cost for result in shared}) == 1
 
 
 def test_the_commands_say_that_an_agent_was_trained_elsewhere(cli):
