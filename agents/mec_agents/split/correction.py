@@ -21,6 +21,8 @@ _ALLOWANCES = {
     "ahead": np.linspace(1.5, 0, 7).tolist(),  # a scale for the work that is likely to come first
     "doubt_scale": np.linspace(0, 3, 7).tolist(),
     "margin": np.linspace(0, 0.6, 13).tolist(),
+    # An inner cut spends a task's slack before it is sent, which a fade can then make it miss.
+    "whole_tasks": [0.0, 1.0],
 }
 _LEAST_GAIN = 0.002  # Less than this in a trial may be noise.
 _CLEAR_GAIN = 0.015
@@ -28,7 +30,13 @@ _CLEAR_GAIN = 0.015
 
 def unchanged() -> Correction:
     """The correction that leaves an outlook as it is."""
-    correction = {"plain_waits": 0.0, "ahead": 1.0, "doubt_scale": 1.0, "margin": 0.0}
+    correction = {
+        "plain_waits": 0.0,
+        "ahead": 1.0,
+        "doubt_scale": 1.0,
+        "margin": 0.0,
+        "whole_tasks": 0.0,
+    }
     for stage in STAGES:
         correction[f"{stage.name}_scale"] = 1.0
         correction[f"{stage.name}_surcharge"] = 0.0
@@ -45,6 +53,7 @@ def is_promising(learners: Sequence[Stage], cost: Callable[[Correction], float])
     scales = [f"{stage.name}_scale" for stage in learners]
     shared = [f"{stage.name}_surcharge" for stage in learners if not stage.at_device]
     probes = [unchanged() | dict.fromkeys(scales, scale) for scale in (0.25, 0.5, 2.0)]
+    probes.append(unchanged() | {"whole_tasks": 1.0})
     for surcharge in (0.25, 1.0, 4.0):
         probes.append(_flat(learners) | dict.fromkeys(shared, surcharge) | {"ahead": 0.5})
     enough = (1 - _CLEAR_GAIN) * cost(unchanged())
@@ -61,7 +70,8 @@ def find(learners: Sequence[Stage], cost: Callable[[Correction], float]) -> Corr
         found = search.climb(ladders, lambda own: cost(start | own), start, reach, _LEAST_GAIN)
         return start | found
 
-    learned = search_from(unchanged(), scales | surcharges | _ALLOWANCES, reach=1)
+    kept = min(unchanged(), unchanged() | {"whole_tasks": 1.0}, key=cost)
+    learned = search_from(kept, scales | surcharges | _ALLOWANCES, reach=1)
     first_rungs = {name: ladder[0] for name, ladder in _ALLOWANCES.items()}
     flat = search_from(_flat(learners) | first_rungs, surcharges | _ALLOWANCES, reach=2)
     return min(learned, flat, key=cost)
@@ -79,7 +89,12 @@ def corrected(outlook: planning.Outlook, correction: Correction, fixed: Fixed) -
     if correction["plain_waits"]:
         waits[:] = planning.PLAIN_WAIT
     waits["likely"] *= correction["ahead"]
+    allowed = outlook.allowed
+    whole = allowed & planning.whole_task_cuts(fixed)
+    if correction["whole_tasks"] and whole.any(axis=1).all():
+        allowed = whole
     return outlook._replace(
+        allowed=allowed,
         prices=prices,
         waits=waits,
         margin=correction["margin"],

@@ -80,6 +80,13 @@ def plain_outlook(fixed: Fixed) -> Outlook:
     )
 
 
+def whole_task_cuts(fixed: Fixed) -> np.ndarray:
+    """(K, cuts): whether a cut sends the input or keeps everything."""
+    whole = fixed.cuts["bits"] == 0
+    whole[:, 0] = True
+    return whole
+
+
 def mean_urgency(fixed: Fixed) -> float:
     """What a second's delay costs a task, with a drop's cost spread over the deadline."""
     devices = fixed.devices

@@ -139,9 +139,7 @@ class Binary(PricedQ):
     name = "binary"
 
     def _allowed_cuts(self) -> np.ndarray:
-        all_or_nothing = self._fixed.cuts["bits"] == 0
-        all_or_nothing[:, 0] = True
-        return all_or_nothing
+        return planning.whole_task_cuts(self._fixed)
 
 
 @dataclass(frozen=True)
