@@ -49,9 +49,13 @@ def install(requirement, folder):
     return options
 
 
-@pytest.mark.parametrize("route", [wheel, git_url])
-def test_an_install_runs_outside_the_checkout(source, tmp_path, route):
-    options = install(route(source), tmp_path)
+def test_an_install_from_a_git_url_runs_outside_the_checkout(source, tmp_path):
+    options = install(git_url(source), tmp_path)
+    assert "MACs" in run(tmp_path / "site/bin/mec-gym", "profile", "alexnet", **options)
+
+
+def test_an_install_from_a_wheel_trains_outside_the_checkout(source, tmp_path):
+    options = install(wheel(source), tmp_path)
     line = "compare --agents priced-q --steps 100 --episodes 4 --workers 1 --out a"
     run(tmp_path / "site/bin/mec-gym", *line.split(), **options)
     assert abs(float(read_csv(tmp_path / "a/results.csv")[0]["gap"])) < 0.05
