@@ -157,9 +157,9 @@ def _descendants(kind: type[Agent]) -> Iterator[type[Agent]]:
 
 def _stored_class(path: object, header: Mapping[str, Any], config: Config) -> type[Agent]:
     """A file never causes an import of a user's module: that would run code of its choosing."""
-    if header.get("agent") == FixedCut.name and "class" not in header:
-        return FixedCut
     if "class" not in header:
+        if header.get("agent") == FixedCut.name:
+            return FixedCut
         with _blaming(path):
             return agent_class(checks.choice("agent", header["agent"], names()), config)
     for kind in _descendants(Agent):

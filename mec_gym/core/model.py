@@ -11,6 +11,9 @@ from mec_gym.core.simulator import Simulator
 from mec_gym.core.spaces import Spaces
 from mec_gym.util import checks
 
+_BATCH_BYTES = 2**28
+_LARGEST_BATCH = 256
+
 
 class Scene(Protocol):
     """What the frames of one environment show. `costs` are the latest steps'."""
@@ -58,6 +61,11 @@ class Model:
         form = self.action_forms[0] if actions is None else actions
         checks.choice("form of actions", form, self.action_forms)
         return self.describe(config, form, checks.flag("devices_only", devices_only))
+
+    def batch_size(self, config: Config, track_tasks: bool = False) -> int:
+        """How many episodes to play at once."""
+        fitting = _BATCH_BYTES // self.simulator.bytes_per_env(config, track_tasks)
+        return int(np.clip(fitting, 1, _LARGEST_BATCH))
 
     def make(
         self,

@@ -186,9 +186,12 @@ class SplitConfig(Config):
             key, self.num_devices, sites, self.site_spacing_m, self.gains_at_one_metre_db()
         )
 
+    def _given_networks(self) -> tuple[Any, ...]:
+        return self.network if isinstance(self.network, tuple) else (self.network,)
+
     def networks(self) -> list[Network]:
         """Each device's network, with `num_cuts` cuts."""
-        given: Any = self.network if isinstance(self.network, tuple) else (self.network,)
+        given = self._given_networks()
         loaded = (own if isinstance(own, Network) else load_network(own) for own in given)
         reduced = [network.reduced(self.num_cuts) for network in loaded]
         return [reduced[k % len(reduced)] for k in range(self.num_devices)]
@@ -196,7 +199,7 @@ class SplitConfig(Config):
     def idle_fields(self) -> dict[str, str]:
         """A user's own source may read any field, so it makes none idle."""
         idle = {}
-        given = self.network if isinstance(self.network, tuple) else (self.network,)
+        given = self._given_networks()
         for role in ("device", "server"):
             times = [getattr(own, f"{role}_seconds", None) for own in given[: self.num_devices]]
             if all(times):

@@ -192,3 +192,10 @@ def atomic_open(path: str | os.PathLike[str], text: bool = False) -> Iterator[IO
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def check_writable_folder(folder: Path) -> None:
+    """Refuse a folder that could not be made or written in, before the work is done."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"cannot write in {folder}: {nearest} is not a writable folder")

@@ -18,8 +18,6 @@ from mec_gym.core.config import Config, for_evaluation
 from mec_gym.core.simulator import Simulator
 from mec_gym.core.spaces import SERVER, Spaces
 
-_BATCH_BYTES = 2**28
-
 
 class _Meter:
     """Each episode's cost: in all, discounted, and in the last quarter."""
@@ -75,8 +73,7 @@ def simulate(
     config = for_evaluation(config)
     spaces = spaces or model.spaces(config)
     tracking = tally is not None
-    size = model.simulator.bytes_per_env(config, tracking)
-    batch = int(np.clip(_BATCH_BYTES // size, 1, 256)) if batched else 1
+    batch = model.batch_size(config, tracking) if batched else 1
     meter = _Meter(config, episodes, tally)
     for first in range(0, episodes, batch):
         simulator = model.simulator(config, spaces, min(batch, episodes - first), 1, tracking)

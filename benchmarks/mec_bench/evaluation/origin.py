@@ -19,8 +19,8 @@ from mec_gym.core.spaces import Spaces
 from mec_gym.envs.specs import STAMP
 from mec_gym.util import checks
 
-# Wrappers that change neither what a policy sees nor what its actions do.
 _REWARD_WRAPPERS = ("TransformReward", "ClipReward")
+# Wrappers that change neither what a policy sees nor what its actions do.
 _HARMLESS = (
     "Monitor",
     "TimeLimit",

@@ -13,6 +13,7 @@ from mec_gym.networks import Network, load_network, measure_encodings
 from mec_gym.networks.intervals import answers_intervals
 from mec_gym.networks.network import offered_rows
 from mec_gym.util import checks
+from mec_gym.util.files import check_writable_folder
 
 _PROGRESS_LINES = 8
 
@@ -31,9 +32,7 @@ def profile(
     """
     num_cuts = checks.whole("num_cuts", num_cuts, 2)
     folder = Path("runs/profile" if out is None else out)
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):  # Find out before measuring.
-        raise ValueError(f"cannot write in {folder}: {nearest} is not a writable folder")
+    check_writable_folder(folder)
 
     source = Path(name_or_file)
     stem = source.stem

@@ -22,6 +22,7 @@ from mec_gym.networks.halves.parts import Cutter
 from mec_gym.networks.halves.running import RunError, Session, weights_file
 from mec_gym.networks.onnx_shapes import ShapedModel
 from mec_gym.util import checks
+from mec_gym.util.files import check_writable_folder
 
 HEAD = "head.onnx"
 TAIL = "tail.onnx"
@@ -160,9 +161,7 @@ def _find_row(graph: Graph, row: str, bits: int | None) -> tuple[str, Encoding]:
 
 
 def _check_free(folder: Path, force: bool) -> None:
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"cannot write in {folder}: {nearest} is not a writable folder")
+    check_writable_folder(folder)
     for file in (folder / name for name in _FILES):
         if file.is_dir():
             raise ValueError(f"{file} is a folder; export somewhere else")

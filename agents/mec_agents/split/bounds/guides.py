@@ -12,8 +12,6 @@ from mec_gym.split.config import SplitConfig
 from mec_gym.split.fixed import fix
 from mec_gym.split.model import MODEL
 
-_BATCH_BYTES = 2**28
-
 
 def guides(config: SplitConfig, episodes: int) -> list[float]:
     """The geometric mean of a priced rule's cost, and of what its tasks would cost with no queues.
@@ -26,7 +24,7 @@ def guides(config: SplitConfig, episodes: int) -> list[float]:
     priced.prices["base"][config.num_devices :] = planning.mean_urgency(fixed)
     unqueued = planning.plain_outlook(fixed)
     unqueued.waits[:] = 0.0
-    batch = int(np.clip(_BATCH_BYTES // MODEL.simulator.bytes_per_env(config), 1, 256))
+    batch = MODEL.batch_size(config)
     found = []
     for first in range(0, episodes, batch):
         simulator = MODEL.make(config, min(batch, episodes - first))
