@@ -55,7 +55,7 @@ _BUNDLED = {  # by model
 }
 _COMPARED = {
     "queues": ("paper-q", "parametric-q", "priced-q", "ppo-plan", "sac-plan"),
-    "split": ("local", "offload", "greedy", "tuned", "priced-q", "ippo", "dqn"),
+    "split": ("local", "offload", "greedy", "tuned", "priced-q", "ippo", "dqn", "credit-ppo"),
 }
 AGENTS = tuple(_BUNDLED["queues"])
 _CUT = "cut"  # "cut:NAME" is the split model's agent that always takes the cut NAME.

@@ -162,7 +162,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_config(compare, "the first saved agent's own, or paper")
     _add_runs(
         compare,
-        "a few of the model's own, and two deep ones if installed",
+        "a few of the model's own, with deep ones if installed",
         seeds=1,
         more="; also a saved agent's FILE, or NAME=FILE for each of its seeds",
     )

@@ -164,7 +164,7 @@ def compare(args: Namespace) -> None:
     if importlib.util.find_spec("stable_baselines3"):
         default += deep
     elif not args.agents:
-        note(f"Leaving out {' and '.join(deep)}: they need the extra mec-gym[sb3].")
+        note(f"Leaving out {', '.join(deep)}: they need the extra mec-gym[sb3].")
     study.compare(config, *_plan(args, default, trained), args.latency, _launch(args), saved)
 
 

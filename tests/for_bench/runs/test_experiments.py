@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -66,20 +67,21 @@ def test_it_resumes_after_ctrl_c_or_a_kill(cli, expected, interrupt):
 
 
 TWO_NODES = """
-import subprocess, sys
+import json, subprocess, sys
 from ray.cluster_utils import Cluster
 
 cluster = Cluster()
 for _ in range(2):
     cluster.add_node(num_cpus=1, include_dashboard=False, object_store_memory=10**8)
 try:
-    subprocess.run([*sys.argv[2:], "--ray", cluster.address], cwd=sys.argv[1], check=True)
+    for command in json.loads(sys.argv[2]):
+        subprocess.run([*command, "--ray", cluster.address], cwd=sys.argv[1], check=True)
 finally:
     cluster.shutdown()
 """
 
 
-def test_a_ray_cluster_gives_the_same_table(tmp_path, expected):
+def test_a_ray_cluster_gives_the_same_tables(cli, tmp_path, expected):
     # Without this file, Ray asks the clouds' metadata addresses where it is, even with usage
     # reporting off. The last variable keeps every node on loopback.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
@@ -89,9 +91,13 @@ def test_a_ray_cluster_gives_the_same_table(tmp_path, expected):
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
     (driver := tmp_path / "driver").mkdir()
-    script = [sys.executable, "-c", TWO_NODES, driver, *command("--out", "a")]
+    benchmark = "benchmark credit-ppo --sites yard --out b"  # It sends a trained network.
+    commands = [command("--out", "a"), [sys.executable, "-m", "mec_bench", *benchmark.split()]]
+    script = [sys.executable, "-c", TWO_NODES, driver, json.dumps(commands)]
     subprocess.run(script, cwd=tmp_path, env=env, check=True, timeout=300)
     assert table(driver / "a") == expected
+    assert cli(benchmark)[0] == 0
+    assert read_csv(driver / "b/sites_costs.csv") == read_csv("b/sites_costs.csv")
 
 
 def test_another_experiments_folder_is_left_alone(cli):
