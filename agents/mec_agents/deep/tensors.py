@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,13 @@ def dump(model: BaseAlgorithm) -> np.ndarray:
     data = io.BytesIO()
     torch.save(model.get_parameters(), data)
     return np.frombuffer(data.getvalue(), np.uint8)
+
+
+def forget_moments(model: BaseAlgorithm) -> None:
+    """Let the optimisers start afresh. Their moments are about two thirds of a file."""
+    for part, ours in model.get_parameters().items():
+        if "param_groups" in ours:
+            attrgetter(part)(model).state.clear()
 
 
 def _like(name: object, stored: Any, ours: torch.Tensor) -> torch.Tensor:
@@ -54,9 +62,7 @@ def restore(model: BaseAlgorithm, data: bytes) -> None:
         if "param_groups" not in ours:
             checked[part] = {name: _like(name, stored[part][name], ours[name]) for name in ours}
             continue
-        optimizer: Any = model
-        for name in part.split("."):
-            optimizer = getattr(optimizer, name)
+        optimizer = attrgetter(part)(model)
         weights = dict(enumerate(w for group in optimizer.param_groups for w in group["params"]))
         state = {i: _moments(own, weights[i]) for i, own in stored[part]["state"].items()}
         checked[part] = ours | {"state": state}  # Its options stay ours.

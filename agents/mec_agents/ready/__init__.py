@@ -35,7 +35,13 @@ _FOR_ANY_SITE = {
     "learning_rate": 6e-3,
     "width": 48,
 }
-RECIPES = (Recipe("credit-ppo", None, _FOR_ANY_SITE, 900_000),)
+_ON_PAPER = ("ppo", "sac", "ippo", "ppo-plan", "sac-plan", "ippo-plan", "dqn")
+_ON_CAMERAS = ("credit-ppo", "ppo", "sac", "ippo", "dqn")
+RECIPES = (
+    Recipe("credit-ppo", None, _FOR_ANY_SITE, 900_000),
+    *(Recipe(agent, "paper") for agent in _ON_PAPER),
+    *(Recipe(agent, "cameras") for agent in _ON_CAMERAS),
+)
 
 
 def general(name: str) -> Recipe | None:

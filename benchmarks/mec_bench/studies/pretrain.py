@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from joblib import Parallel, delayed
 
@@ -18,7 +19,11 @@ def _train(recipe: Recipe, path: Path, steps: int | None) -> Path:
     kind = agent_class(recipe.agent, config)
     steps = steps or recipe.steps or kind.default_steps(config)
     settings = kind.make_settings(config, recipe.settings, steps)
-    mec_agents.make(kind, config, **vars(settings)).learn(steps).save(path)
+    agent: Any = mec_agents.make(kind, config, **vars(settings)).learn(steps)
+    from mec_agents.deep import tensors  # It needs torch, which `agent_class` has checked for.
+
+    tensors.forget_moments(agent.model)
+    agent.save(path)
     return path
 
 

@@ -88,13 +88,3 @@ def test_a_request_that_makes_no_sense_is_refused(cli, line, cause):
     status, _, error = cli(f"benchmark {line}")
     assert status == 2
     assert cause in error
-
-
-def test_a_pretrained_agent_is_made_by_the_command(cli):
-    assert cli("pretrain credit-ppo-general --steps 1 --workers 1 --out a")[0] == 0
-    made = mec_agents.load("a/credit-ppo-general.npz")
-    shipped = mec_agents.pretrained("credit-ppo")
-    assert vars(made.settings) | {"budget": 0} == vars(shipped.settings) | {"budget": 0}
-    assert "Keeping" in cli("pretrain credit-ppo-general --out a")[2]
-    with pytest.raises(ValueError, match="scenario=None"):
-        mec_agents.pretrained("credit-ppo", "street")

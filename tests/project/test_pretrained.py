@@ -1,0 +1,58 @@
+import pytest
+
+import mec_agents
+import mec_bench
+from mec_agents import ready
+from mec_bench.evaluation.episodes import simulate
+from mec_bench.runs.jobs import Run
+from mec_gym import load_scenario
+
+
+def stem(recipe):
+    return recipe.stem
+
+
+def test_the_files_are_the_recipes_and_are_small():
+    files = set(ready.FOLDER.glob("*.npz"))
+    assert files == {recipe.path for recipe in ready.RECIPES}
+    assert sum(path.stat().st_size for path in files) < 3e6
+
+
+@pytest.mark.parametrize("recipe", ready.RECIPES, ids=stem)
+def test_a_file_has_todays_settings_and_its_whole_budget(recipe):
+    agent = mec_agents.pretrained(recipe.agent, recipe.scenario)
+    config = load_scenario(recipe.scenario or "cameras")
+    run = Run.plan(config, recipe.agent, 0, recipe.steps, recipe.settings)
+    assert (agent.name, agent.config, agent.seed) == (recipe.agent, config, 0)
+    assert vars(agent.settings) == run.settings
+    assert agent.steps >= run.steps
+
+
+@pytest.mark.parametrize("recipe", ready.RECIPES[8:10], ids=stem)
+def test_it_is_the_leaderboards_first_seed(recipe):
+    agent = mec_agents.pretrained(recipe.agent, recipe.scenario)
+    first, *_ = mec_bench.published_runs(recipe.agent, recipe.scenario, episodes=2)
+    # Another processor may round a close choice the other way, and the episode then goes otherwise.
+    assert simulate(agent, agent.config, 2).mean_cost == pytest.approx(first.mean_cost, rel=0.02)
+
+
+def test_the_command_makes_a_file_that_can_go_on_learning(cli):
+    line = "pretrain dqn-paper --workers 1 --out a"
+    assert cli(f"{line} --steps 2000")[0] == 0
+    agent = mec_agents.load("a/dqn-paper.npz")
+    assert not agent.model.policy.optimizer.state
+    assert agent.learn(4000).model.policy.optimizer.state
+    assert "Keeping" in cli(line)[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "fix"),
+    [
+        ("credit-ppo", "street", "use scenario=None or scenario='cameras'"),
+        ("dqn", None, "use scenario='paper' or scenario='cameras'"),
+        ("ppo_plan", "paper", "ppo-plan"),
+    ],
+)
+def test_a_missing_one_is_refused_with_those_that_exist(name, scenario, fix):
+    with pytest.raises(ValueError, match=fix):
+        mec_agents.pretrained(name, scenario)
