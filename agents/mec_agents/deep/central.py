@@ -36,7 +36,11 @@ class CentralAgent(DeepAgent):
         settings = super().make_settings(config, values, steps)
         if not settings.shared_weights:
             return settings
-        return super().make_settings(config, {**cls.with_shared_weights, **values}, steps)
+        return super().make_settings(config, {**cls.shared_defaults_for(config), **values}, steps)
+
+    @classmethod
+    def shared_defaults_for(cls, config: Any) -> Mapping[str, Any]:
+        return cls.with_shared_weights
 
     @classmethod
     def default_steps(cls, config: Any) -> int:

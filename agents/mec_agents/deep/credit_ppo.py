@@ -21,11 +21,11 @@ from mec_gym.split.credits import window_steps
 
 @dataclass(frozen=True)
 class CreditSettings(Settings):
-    others_share: float = setting(1.0, 0.0, 10.0)  # of what a task costs the others
+    others_share: float = setting(1.25, 0.0, 10.0)  # of what a task costs the others
     memory_steps: int = setting(50, 1, 10**6)  # 1: no memory
     shared_weights: bool = True  # False: a flat network, with weights of its own for each plan
     sites: int = setting(0, 0, 1000)  # If not 0, it plays so many `training_site`s at a time.
-    learning_rate: float = setting(1e-2, 1e-9, 1.0)
+    learning_rate: float = setting(3e-3, 1e-9, 1.0)
     entropy_weight: float = setting(0.02, 0.0, 10.0)  # It falls with the learning rate.
     budget: int | None = setting(None, 1, 10**15)  # as in `AnnealedSettings`
     num_envs: int = setting(768, 1, 2**20)  # devices, rounded up to whole systems

@@ -126,10 +126,16 @@ class _CentralPlan(CentralAgent, _TunedBySize):
 
     form = "plan"
     shared_weights_steps = 800_000  # The reward tells as much in a step at any K.
+    shared_with_few: ClassVar[Mapping[str, Any]] = {}  # where the search with few devices ended
 
     @classmethod
     def defaults_for(cls, config: Any) -> Mapping[str, Any]:
         return {**super().defaults_for(config), "shared_weights": True}
+
+    @classmethod
+    def shared_defaults_for(cls, config: Any) -> Mapping[str, Any]:
+        changes = {} if has_many_devices(config) else cls.shared_with_few
+        return {**cls.with_shared_weights, **changes}
 
 
 class PpoPlan(_CentralPlan, _CentralPpo):
@@ -138,6 +144,7 @@ class PpoPlan(_CentralPlan, _CentralPpo):
     samples = 2_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.9, "width": 64}
     with_many = {"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.003}
+    shared_with_few = {"learning_rate": 0.01, "gae_lambda": 0.3, "discount": 0.9, "minibatches": 8}
 
 
 class SacPlan(_CentralPlan, _CentralSac):
@@ -154,6 +161,7 @@ class SacPlan(_CentralPlan, _CentralSac):
         "width": 128,
     }
     with_many = {"batch_size": 512, "num_envs": 64, "width": 64}
+    shared_with_few = {"target_rate": 0.08, "target_entropy": -0.3}
 
 
 class IppoPlan(_TunedBySize, PpoAgent):

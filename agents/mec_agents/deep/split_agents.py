@@ -39,7 +39,8 @@ class Ppo(CentralAgent, PpoAgent):
     }
     with_shared_weights = {
         "normalize_observations": False,
-        "discount": 0.85,
+        "learning_rate": 0.01,
+        "discount": 0.8,
         "gae_lambda": 0.7,
         "entropy_weight": 0.0,
         "rollout_blocks": 16,

@@ -28,20 +28,27 @@ class Recipe(NamedTuple):
 
 
 _FOR_ANY_SITE = {
-    "sites": 8,
-    "num_envs": 3072,
+    "others_share": 1.0,
+    "sites": 12,
+    "num_envs": 4608,
     "rollout_blocks": 20,
     "episode_blocks": 200,
-    "learning_rate": 6e-3,
-    "width": 48,
+    "batch_size": 768,
+    "learning_rate": 5e-3,
+    "width": 64,
 }
 _ON_PAPER = ("ppo", "sac", "ippo", "ppo-plan", "sac-plan", "ippo-plan", "dqn")
 _ON_CAMERAS = ("credit-ppo", "ppo", "sac", "ippo", "dqn")
 RECIPES = (
-    Recipe("credit-ppo", None, _FOR_ANY_SITE, 900_000),
+    Recipe("credit-ppo", None, _FOR_ANY_SITE, 2_700_000),
     *(Recipe(agent, "paper") for agent in _ON_PAPER),
     *(Recipe(agent, "cameras") for agent in _ON_CAMERAS),
 )
+
+
+def by_stem(stem: str) -> Recipe:
+    recipes = {own.stem: own for own in RECIPES}
+    return recipes[checks.choice("pretrained agent", stem, recipes)]
 
 
 def general(name: str) -> Recipe | None:
