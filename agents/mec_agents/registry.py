@@ -97,7 +97,10 @@ def register(name: str, kind: type[Agent]) -> None:
 
 def _checked_class(kind: Any, name: object) -> type[Agent]:
     if not (isinstance(kind, type) and issubclass(kind, Agent)):
-        raise ValueError(f"{name} must be a subclass of mec_agents.Agent, got {checks.brief(kind)}")
+        raise ValueError(
+            f"{name} must be a subclass of mec_agents.Agent, got {checks.brief(kind)}; call your "
+            "policy from such a class's act(observations, deterministic)"
+        )
     return kind
 
 

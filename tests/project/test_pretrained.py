@@ -2,6 +2,7 @@ import pytest
 
 import mec_agents
 import mec_bench
+from helpers import read_csv
 from mec_agents import ready
 from mec_bench.evaluation.episodes import simulate
 from mec_bench.runs.jobs import Run
@@ -43,6 +44,17 @@ def test_the_command_makes_a_file_that_can_go_on_learning(cli):
     assert not agent.model.policy.optimizer.state
     assert agent.learn(4000).model.policy.optimizer.state
     assert "Keeping" in cli(line)[2]
+
+
+def test_the_command_line_takes_one_in_the_place_of_a_file(cli):
+    options = "--episodes 2 --bound-episodes 0"
+    agents = "pretrained:dqn-paper named=pretrained:ppo-paper"
+    assert cli(f"compare --agents {agents} {options} --out a")[0] == 0
+    for row, name in zip(read_csv("a/results.csv"), ["dqn", "ppo"], strict=True):
+        agent = mec_agents.pretrained(name, "paper")
+        assert float(row["mean_cost"]) == pytest.approx(simulate(agent, agent.config, 2).mean_cost)
+    assert cli(f"evaluate pretrained:dqn-paper {options}")[0] == 0
+    assert "did you mean 'dqn-paper'" in cli("evaluate pretrained:dqn_paper")[2]
 
 
 @pytest.mark.parametrize(

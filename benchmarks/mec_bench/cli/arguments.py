@@ -110,7 +110,10 @@ def _add_runs(parser: argparse.ArgumentParser, agents: str, seeds: int, more: st
 
 
 def _add_player(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("agent", help="a saved agent's file, or the name of one to train first")
+    parser.add_argument(
+        "agent",
+        help="a saved agent's file, one such as pretrained:dqn-paper, or a name to train first",
+    )
     _add_config(parser, "a saved agent's own, or paper")
 
 

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import re
 import warnings
+import zipfile
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 import mec_agents
 import mec_bench
-from mec_agents import Agent
+from mec_agents import Agent, ready
 from mec_agents.registry import agent_class, compared, is_deep, is_ours, named_settings, names
 from mec_bench.cli import export as export_command
 from mec_bench.cli import profile as profile_command
@@ -26,6 +27,8 @@ from mec_gym.catalog.scenarios import resolve
 from mec_gym.catalog.toml import parse_value
 from mec_gym.core.config import Config
 from mec_gym.envs.view import configuration
+
+_PRETRAINED = "pretrained:"
 
 
 def _pairs(texts: Sequence[str]) -> dict[str, Any]:
@@ -52,9 +55,25 @@ def _launch(args: Namespace) -> Launch:
 def _is_file(agent: str) -> bool:
     """Whether the argument is a saved agent, and not a name or ``module:Class``."""
     path = Path(agent)
-    if is_ours(agent) or (re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()):
+    could_be_class = re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()
+    if agent.startswith(_PRETRAINED):  # A user's module may have that name too.
+        return not (could_be_class and importlib.util.find_spec("pretrained"))
+    if is_ours(agent) or could_be_class:
         return False
     return path.exists() or bool(path.suffix) or len(path.parts) > 1
+
+
+def _file(agent: str) -> Path:
+    """The file that a saved agent's argument stands for."""
+    path = Path(agent)
+    if agent.startswith(_PRETRAINED) and not path.exists():
+        return ready.by_stem(agent.removeprefix(_PRETRAINED)).path
+    if path.suffix == ".py" and not zipfile.is_zipfile(path):
+        raise ValueError(
+            f"{agent} is Python source, not a saved agent; name a subclass of mec_agents.Agent in "
+            f"it, as {path.stem}:Class"
+        )
+    return path
 
 
 def _check_writable(path: Path) -> None:
@@ -79,8 +98,12 @@ def _learn(agent: Agent, steps: int | None = None) -> Agent:
 def _player(args: Namespace) -> tuple[Agent, Config]:
     if not _is_file(args.agent):
         config = _config(args)
-        return _learn(mec_agents.make(args.agent, config)), config
-    agent = mec_agents.load(args.agent)
+        agent = mec_agents.make(args.agent, config)
+        if is_deep(args.agent):
+            trained = [_PRETRAINED + own.stem for own in ready.RECIPES if own.agent == args.agent]
+            note(f"Training {args.agent} first. These need no training: {', '.join(trained)}.")
+        return _learn(agent), config
+    agent = mec_agents.load(_file(args.agent))
     return agent, _config(args, agent.config)
 
 
@@ -91,9 +114,9 @@ def _saved(arguments: Sequence[str]) -> tuple[dict[str, list[Path]], list[str]]:
     for text in arguments:
         name, _, path = text.partition("=")
         if name and path and not is_ours(text) and not Path(text).exists():
-            files.setdefault(name, []).append(Path(path))
+            files.setdefault(name, []).append(_file(path))
         elif _is_file(text):
-            files.setdefault(text, []).append(Path(text))
+            files.setdefault(text, []).append(_file(text))
         else:
             others.append(text)
     for name in files:
@@ -127,9 +150,10 @@ def train(args: Namespace) -> None:
     elif args.settings or args.seed is not None:
         raise ValueError("a saved agent keeps its seed and settings; leave those flags out")
     else:
-        agent = mec_agents.load(args.agent)
+        path = _file(args.agent)
+        agent = mec_agents.load(path)
         if args.config or args.set:
-            agent = mec_agents.load(args.agent, _config(args, agent.config))
+            agent = mec_agents.load(path, _config(args, agent.config))
     out = args.out or Path("runs", f"{agent.name.replace(':', '-')}.npz")
     _check_writable(out)
     if out.is_file() and not args.force:
@@ -171,7 +195,7 @@ def compare(args: Namespace) -> None:
 def benchmark(args: Namespace) -> None:
     from mec_bench.studies import benchmark as study
 
-    files = [Path(agent) for agent in args.agent if _is_file(agent)]
+    files = [_file(agent) for agent in args.agent if _is_file(agent)]
     if len(args.agent) > max(len(files), 1):
         raise ValueError("give one agent, or the files of one agent's training seeds")
     request = study.Request(args.agent[0], files, args.track, args.seeds, args.steps)
@@ -280,7 +304,7 @@ def fit(args: Namespace) -> None:
 
 
 def validate(args: Namespace) -> None:
-    saved = mec_agents.load(args.agent) if _is_file(args.agent) else None
+    saved = mec_agents.load(_file(args.agent)) if _is_file(args.agent) else None
     config = _config(args, saved.config if saved else None)
     if saved is None:
         agent_class(args.agent, config)

@@ -36,7 +36,7 @@ class Difference:
             verdict = f"the {'first' if self.mean < 0 else 'second'} is cheaper"
         text = (
             f"{verdict}: {with_interval(self.mean, self.ci95, '+/-', '+.4g .2g')} per step; "
-            f"probability of improvement {self.probability_of_improvement:.0%}"
+            f"probability of improvement {self.probability_of_improvement:.0%} (of pairs of runs)"
         )
         return text + "".join(f" (caution: {caveat})" for caveat in self.caveats)
 

@@ -20,6 +20,7 @@ from mec_bench.evaluation.fingerprint import fingerprint
 from mec_bench.evaluation.latency import LatencyTally
 from mec_bench.evaluation.moving import moved
 from mec_bench.evaluation.result import Evaluation
+from mec_bench.evaluation.sites import site_if_named
 from mec_bench.output.console import progress_of
 from mec_gym.catalog.models import model_of
 from mec_gym.catalog.scenarios import scenario_name
@@ -107,7 +108,8 @@ def evaluate(
         policy: An `Agent`; a Stable-Baselines3 model; a callable, a torch module or anything with
             `predict`; or a dict of such policies, one for each PettingZoo agent. A central
             policy with an argument named `fork` is handed that method of the environment.
-        config: A configuration or scenario. By default the policy's own, or else ``"paper"``.
+        config: A configuration, a scenario or a test site's name. By default the policy's own, or
+            else ``"paper"``.
         episodes: How many; two or more.
         batched: Pass the policy many episodes' observations at once, which is much faster. By
             default only our agents and SB3 models get that; others see one episode after another.
@@ -134,7 +136,7 @@ def evaluate(
                 "the model does not say what it was trained on; taking 'paper'", stacklevel=2
             )
     fields = {name: value for name, value in fields.items() if name not in _NO_EFFECT}
-    config = configuration(config, scenario, fields)
+    config = configuration(site_if_named(config), scenario, fields)
     cautions = origin.unscored_changes(policy) if made.env is None else []
     policy, said = moved(policy, config)
     cautions += said

@@ -10,7 +10,7 @@ import numpy as np
 
 from mec_bench.evaluation.fingerprint import fingerprint
 from mec_bench.evaluation.result import Evaluation
-from mec_bench.evaluation.sites import benchmark_sites
+from mec_bench.evaluation.sites import benchmark_sites, site_if_named
 from mec_bench.output.csv_files import FORMAT_VERSION
 from mec_gym import load_scenario
 from mec_gym.catalog.scenarios import scenario_name
@@ -58,11 +58,11 @@ def published_runs(
 
     Args:
         agent: Its name on the leaderboard.
-        config: A configuration or scenario. The default is ``"paper"``.
+        config: A configuration, a scenario or a test site's name. The default is ``"paper"``.
         episodes: Keep only so many of the first episodes.
         **fields: Fields of the configuration to change, such as ``num_devices``.
     """
-    config = configuration(config, None, fields)
+    config = configuration(site_if_named(config), None, fields)
     where = scenario_name(config)
     wanted = fingerprint(config)
     every = list(_rows())

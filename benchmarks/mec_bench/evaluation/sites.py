@@ -3,6 +3,7 @@
 A version never changes. Other sites make a new one, with reference costs of its own.
 """
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mec_gym import BurstyArrivals, SplitConfig, load_scenario
@@ -142,3 +143,10 @@ def benchmark_sites(version: int = VERSION) -> dict[str, SplitConfig]:
         name: load_scenario(**site.fields, layout_seed=number, horizon=_HORIZON)
         for number, (name, site) in enumerate(SITES.items(), 101)
     }
+
+
+def site_if_named(config: Any) -> Any:
+    """The test site that `config` names, or else `config` as it is."""
+    if isinstance(config, str) and config in SITES and not Path(config).is_file():
+        return benchmark_sites()[config]
+    return config

@@ -17,6 +17,10 @@ def _score(summary: Row) -> str:
     return "score {score:.3f} (95%: {score_low:.3f} to {score_high:.3f})".format(**summary)
 
 
+def _cautions(summary: Row) -> list[str]:
+    return [f"Caution: {caution}." for caution in summary["caveat"].split(ALSO) if caution]
+
+
 def show(rows: Sequence[Row], summary: Row) -> None:
     header = [
         "site",
@@ -41,13 +45,13 @@ def show(rows: Sequence[Row], summary: Row) -> None:
     worst = max(rows, key=lambda row: row["relative_cost"])
     print(f"{summary['agent']}, {_TRACKS[summary['track']]}: {_score(summary)}")
     print(
-        "It is the interquartile mean of the relative costs, so lower is better, and it leaves out "
-        f"the worst: {worst['relative_cost']:.3f} on {worst['site']}."
+        "It is the interquartile mean of the relative costs, so lower is better, and it can hide "
+        f"the worst site: {worst['relative_cost']:.3f} on {worst['site']}."
     )
     if summary["knows"]:
         print(f"Not model-free: it is given {summary['knows']}.")
-    for caution in filter(None, summary["caveat"].split(ALSO)):
-        print(f"Caution: {caution}.")
+    for line in _cautions(summary):
+        print(line)
     sites_by_caution: dict[str, list[str]] = {}
     for row in rows:
         for caution in row["caveat"].split(ALSO):
@@ -69,4 +73,5 @@ def draw(stem: Path, rows: Sequence[Row], summary: Row) -> None:
         axis.set_yticks(range(len(rows)), [row["site"] for row in rows])
         axis.invert_yaxis()
         axis.set_xlabel("cost over that of a priced-q trained on the site")
-        axis.set_title(f"{plots.as_text(summary['agent'])}: {_score(summary)}")
+        lines = [f"{summary['agent']}: {_score(summary)}", *_cautions(summary)]
+        axis.set_title(plots.as_text("\n".join(lines)))

@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from mec_bench.report.rows import Row, floor_for, grouped
 from mec_bench.runs.experiment import Results
 from mec_bench.runs.jobs import CURVE_EPISODES, Run
+from mec_gym.catalog.scenarios import scenario_name
 from mec_gym.util.files import atomic_open
 
 _STYLES = {  # Mostly the Okabe-Ito colours, which colour-blind readers can tell apart.
@@ -147,11 +148,14 @@ def draw_learning_curves(axis: Axes, runs: Sequence[Run], results: Results) -> N
     if (floor := floor_for(runs[0], results)) is not None:
         draw_bound(axis, floor.by_episode[:CURVE_EPISODES].mean())
     axis.set(xscale="log", xlabel="training steps", ylabel="cost per step")
+    if any(result["tuning_steps"] for _, result in results.of(runs)):
+        axis.set_xlabel("training steps, without those spent on tuning")
+    lines = [scenario_name(runs[0].config)]
     knows = {run.agent: result.get("knows") for run, result in results.of(runs)}
     given = [name for name in knows if knows[name]]
     if 0 < len(given) < len(knows):
-        title = "Not model-free: " + ", ".join(given)
-        axis.set_title(as_text(textwrap.fill(title, 56)))
+        lines.append("Not model-free: " + ", ".join(given))
+    axis.set_title(as_text("\n".join(textwrap.fill(line, 56) for line in lines)))
     log_costs(axis)
 
 

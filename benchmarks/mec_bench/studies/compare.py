@@ -61,4 +61,6 @@ def compare(
         with plots.figure(folder / "learning_curves", formats=["png"]) as (axis,):
             plots.draw_learning_curves(axis, runs, results)
     tables.show(runs, results)
+    if rows:
+        print(f"The plot is {results.folder / 'learning_curves.png'}")
     results.finish()

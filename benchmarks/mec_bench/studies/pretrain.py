@@ -7,11 +7,10 @@ from typing import Any
 from joblib import Parallel, delayed
 
 import mec_agents
-from mec_agents.ready import RECIPES, Recipe
+from mec_agents.ready import RECIPES, Recipe, by_stem
 from mec_agents.registry import agent_class
 from mec_bench.output.console import note
 from mec_gym import load_scenario
-from mec_gym.util import checks
 
 
 def _train(recipe: Recipe, path: Path, steps: int | None) -> Path:
@@ -28,13 +27,12 @@ def _train(recipe: Recipe, path: Path, steps: int | None) -> Path:
 
 
 def pretrain(stems: Sequence[str], folder: Path, steps: int | None, workers: int | None) -> None:
-    recipes = {recipe.stem: recipe for recipe in RECIPES}
-    checks.check_names("pretrained agent", stems, recipes)
+    recipes = [by_stem(stem) for stem in dict.fromkeys(stems)] or RECIPES
     jobs = []
-    for stem in dict.fromkeys(stems or recipes):
-        if (path := folder / recipes[stem].path.name).exists():
+    for recipe in recipes:
+        if (path := folder / recipe.path.name).exists():
             note(f"Keeping {path}; delete it to train it again.")
         else:
-            jobs.append(delayed(_train)(recipes[stem], path, steps))
+            jobs.append(delayed(_train)(recipe, path, steps))
     for path in Parallel(workers or -1, return_as="generator_unordered")(jobs):
         print(f"Saved {path}")

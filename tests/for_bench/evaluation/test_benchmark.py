@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.axes import Axes
 
 import mec_agents
 import mec_bench
@@ -44,7 +45,8 @@ def test_a_rule_is_scored_against_the_published_reference_and_resumes(cli):
     assert "2 of the 12 sites" in out
     assert "one training seed" not in out
     site = mec_bench.benchmark_sites()["yard"]
-    own = mec_bench.evaluate(mec_agents.make("greedy", site), episodes=EPISODES, bound_episodes=0)
+    greedy = mec_agents.make("greedy", site)
+    own = mec_bench.evaluate(greedy, "yard", episodes=EPISODES, bound_episodes=0)
     reference = mec_bench.published_runs("priced-q", site)
     rows = read_csv("a/sites.csv")
     expected = own.mean_cost / np.mean([run.mean_cost for run in reference])
@@ -55,9 +57,16 @@ def test_a_rule_is_scored_against_the_published_reference_and_resumes(cli):
     assert "2 of 2 jobs are done" in cli(line)[2]
 
 
+def test_the_plot_of_a_few_sites_says_that_it_is_not_the_score(cli, monkeypatch):
+    titles = []
+    monkeypatch.setattr(Axes, "set_title", lambda _, title: titles.append(title))
+    cli("benchmark offload --sites yard")
+    assert "1 of the 12 sites, so it is not the score" in titles[0]
+
+
 def test_the_reference_comes_out_the_same(cli):
     assert cli("benchmark priced-q --sites yard --seeds 1 --out a")[0] == 0
-    first, *_ = mec_bench.published_runs("priced-q", mec_bench.benchmark_sites()["yard"])
+    first, *_ = mec_bench.published_runs("priced-q", "yard")
     assert float(read_csv("a/sites.csv")[0]["mean_cost"]) == pytest.approx(first.mean_cost, 1e-4)
     (summary,) = read_csv("a/score.csv")
     assert summary["track"] == "each"
@@ -78,6 +87,8 @@ def test_a_users_class_and_the_pretrained_agent_are_scored_as_they_are(cli):
         ("tuned --track general", "must be trained first"),
         ("a.npz --track each", "scored as it is"),
         ("a.npz", "num_devices=16, not 8"),
+        ("mine.py", "as mine:Class"),
+        ("json:loads", "from such a class's act"),
         ("greedy local", "give one agent"),
         ("greedy --sites yrad", "yard"),
         ("lyapunov", "does not fit the split model"),
