@@ -27,7 +27,7 @@ def config_of(row):
         ("paper/cost_vs_devices.csv", ["4", "parametric-q"]),
         ("split/leaderboard_runs.csv", ["cameras", "16", "greedy", "0"]),
         ("split/leaderboard_runs.csv", ["street", "24", "offload", "0"]),
-        ("split/learners_runs.csv", ["factory", "12", "greedy", "0"]),
+        ("split/leaderboard_runs.csv", ["factory", "12", "greedy", "0"]),
         ("split/cuts.csv", ["alexnet", "20", "priced-q", "0"]),
     ],
 )

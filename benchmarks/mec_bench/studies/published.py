@@ -18,9 +18,6 @@ _BOARDS = {
 }
 _CENTRAL = ("ppo", "sac", "ppo-plan", "sac-plan")
 _MOST_CENTRAL = 49
-# Deep agents take most of the time, so those with an unsuited form of actions get few seeds.
-_FEWEST_SEEDS = 2
-_UNSUITED = {"queues": ("ppo", "sac", "ippo"), "split": ("sac",)}
 _SEEDLESS = {"queues": (), "split": ("local", "offload", "airtime", "greedy")}
 TOO_SLOW = ("rollout",)  # for all the standard episodes
 ROBUSTNESS_AGENTS = ("priced-q", "lyapunov", "dqn")
@@ -55,7 +52,6 @@ def leaderboard(
     launch: Launch,
 ) -> None:
     boards = _BOARDS[model]
-    most = dict.fromkeys(_UNSUITED[model], _FEWEST_SEEDS) | dict.fromkeys(_SEEDLESS[model], 1)
     runs = []
     for (scenario, count), agent in product(boards, agents):
         if count > _MOST_CENTRAL and agent in _CENTRAL:
@@ -64,7 +60,7 @@ def leaderboard(
         labels = {"scenario": scenario, "K": count}
         runs += [
             Run.plan(config, agent, seed, steps.get(agent), episodes=episodes, labels=labels)
-            for seed in range(min(seeds, most.get(agent, seeds)))
+            for seed in range(1 if agent in _SEEDLESS[model] else seeds)
         ]
     costs_file = f"{model}_costs.csv"
     results = _publish("leaderboard", "Leaderboard", runs, launch, costs_file)
