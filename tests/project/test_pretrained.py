@@ -48,6 +48,13 @@ def test_the_command_makes_a_file_that_can_go_on_learning(cli):
     assert "Keeping" in cli(line)[2]
 
 
+def test_the_command_gives_the_general_agent_its_own_settings(cli):
+    assert cli("pretrain credit-ppo-general --steps 1 --workers 1 --out a")[0] == 0
+    made = mec_agents.load("a/credit-ppo-general.npz").settings
+    shipped = mec_agents.pretrained("credit-ppo").settings
+    assert vars(made) == vars(shipped) | {"budget": 1}
+
+
 def test_the_command_line_takes_one_in_the_place_of_a_file(cli):
     options = "--episodes 2 --bound-episodes 0"
     agents = "pretrained:dqn-paper named=pretrained:ppo-paper"

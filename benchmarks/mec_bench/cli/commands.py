@@ -52,22 +52,17 @@ def _launch(args: Namespace) -> Launch:
     )
 
 
-def _is_file(agent: str) -> bool:
-    """Whether the argument is a saved agent, and not a name or ``module:Class``."""
+def _saved_file(agent: str) -> Path | None:
+    """The file that the argument stands for, or None if it is a name or ``module:Class``."""
     path = Path(agent)
     could_be_class = re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()
-    if agent.startswith(_PRETRAINED):  # A user's module may have that name too.
-        return not (could_be_class and importlib.util.find_spec("pretrained"))
-    if is_ours(agent) or could_be_class:
-        return False
-    return path.exists() or bool(path.suffix) or len(path.parts) > 1
-
-
-def _file(agent: str) -> Path:
-    """The file that a saved agent's argument stands for."""
-    path = Path(agent)
     if agent.startswith(_PRETRAINED) and not path.exists():
+        if could_be_class and importlib.util.find_spec("pretrained"):  # a user's own module
+            return None
         return ready.by_stem(agent.removeprefix(_PRETRAINED)).path
+    could_be_file = path.exists() or path.suffix or len(path.parts) > 1
+    if is_ours(agent) or could_be_class or not could_be_file:
+        return None
     if path.suffix == ".py" and not zipfile.is_zipfile(path):
         raise ValueError(
             f"{agent} is Python source, not a saved agent; name a subclass of mec_agents.Agent in "
@@ -96,14 +91,15 @@ def _learn(agent: Agent, steps: int | None = None) -> Agent:
 
 
 def _player(args: Namespace) -> tuple[Agent, Config]:
-    if not _is_file(args.agent):
+    path = _saved_file(args.agent)
+    if path is None:
         config = _config(args)
         agent = mec_agents.make(args.agent, config)
         if is_deep(args.agent):
             trained = [_PRETRAINED + own.stem for own in ready.RECIPES if own.agent == args.agent]
             note(f"Training {args.agent} first. These need no training: {', '.join(trained)}.")
         return _learn(agent), config
-    agent = mec_agents.load(_file(args.agent))
+    agent = mec_agents.load(path)
     return agent, _config(args, agent.config)
 
 
@@ -114,9 +110,9 @@ def _saved(arguments: Sequence[str]) -> tuple[dict[str, list[Path]], list[str]]:
     for text in arguments:
         name, _, path = text.partition("=")
         if name and path and not is_ours(text) and not Path(text).exists():
-            files.setdefault(name, []).append(_file(path))
-        elif _is_file(text):
-            files.setdefault(text, []).append(_file(text))
+            files.setdefault(name, []).append(_saved_file(path) or Path(path))
+        elif file := _saved_file(text):
+            files.setdefault(text, []).append(file)
         else:
             others.append(text)
     for name in files:
@@ -141,7 +137,8 @@ def _plan(
 
 
 def train(args: Namespace) -> None:
-    if not _is_file(args.agent):
+    path = _saved_file(args.agent)
+    if path is None:
         config = _config(args)
         kind = agent_class(args.agent, config)
         given = _pairs(args.settings) | named_settings(args.agent)
@@ -150,7 +147,6 @@ def train(args: Namespace) -> None:
     elif args.settings or args.seed is not None:
         raise ValueError("a saved agent keeps its seed and settings; leave those flags out")
     else:
-        path = _file(args.agent)
         agent = mec_agents.load(path)
         if args.config or args.set:
             agent = mec_agents.load(path, _config(args, agent.config))
@@ -195,7 +191,7 @@ def compare(args: Namespace) -> None:
 def benchmark(args: Namespace) -> None:
     from mec_bench.studies import benchmark as study
 
-    files = [_file(agent) for agent in args.agent if _is_file(agent)]
+    files = [file for agent in args.agent if (file := _saved_file(agent))]
     if len(args.agent) > max(len(files), 1):
         raise ValueError("give one agent, or the files of one agent's training seeds")
     request = study.Request(args.agent[0], files, args.track, args.seeds, args.steps)
@@ -304,7 +300,8 @@ def fit(args: Namespace) -> None:
 
 
 def validate(args: Namespace) -> None:
-    saved = mec_agents.load(_file(args.agent)) if _is_file(args.agent) else None
+    path = _saved_file(args.agent)
+    saved = mec_agents.load(path) if path else None
     config = _config(args, saved.config if saved else None)
     if saved is None:
         agent_class(args.agent, config)

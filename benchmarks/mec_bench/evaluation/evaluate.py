@@ -119,7 +119,7 @@ def evaluate(
         bound_episodes: On how many of the episodes the split model's bound is computed; by default
             a few. 0 leaves out the bound of any model.
         env: An environment behind your own wrappers. The policy plays a copy of it.
-        scenario: A scenario's name or a TOML file, in place of `config`.
+        scenario: A scenario's or a test site's name, or a TOML file, in place of `config`.
         actions: The form of the actions, as for the environments.
         devices_only: As for the environments. A single policy is then one device's, and all of
             them use it.
@@ -136,6 +136,9 @@ def evaluate(
                 "the model does not say what it was trained on; taking 'paper'", stacklevel=2
             )
     fields = {name: value for name, value in fields.items() if name not in _NO_EFFECT}
+    if config is None and isinstance(scenario, str):  # It may name a test site.
+        config = scenario
+        scenario = None
     config = configuration(site_if_named(config), scenario, fields)
     cautions = origin.unscored_changes(policy) if made.env is None else []
     policy, said = moved(policy, config)

@@ -139,14 +139,16 @@ SITES = {
 def benchmark_sites(version: int = VERSION) -> dict[str, SplitConfig]:
     """The sites of ``mec-gym benchmark``, by name. Train and tune no general policy on them."""
     checks.whole("the test suite's version", version, 1, VERSION)
-    return {
-        name: load_scenario(**site.fields, layout_seed=number, horizon=_HORIZON)
-        for number, (name, site) in enumerate(SITES.items(), 101)
-    }
+    return {name: _site(name) for name in SITES}
+
+
+def _site(name: str) -> SplitConfig:
+    layout_seed = 101 + list(SITES).index(name)
+    return load_scenario(**SITES[name].fields, layout_seed=layout_seed, horizon=_HORIZON)
 
 
 def site_if_named(config: Any) -> Any:
     """The test site that `config` names, or else `config` as it is."""
     if isinstance(config, str) and config in SITES and not Path(config).is_file():
-        return benchmark_sites()[config]
+        return _site(config)
     return config

@@ -7,7 +7,7 @@ from mec_bench.evaluation.estimates import with_interval
 from mec_bench.evaluation.sites import SITES
 from mec_bench.output.console import print_table
 from mec_bench.report import plots
-from mec_bench.report.rows import ALSO, Row
+from mec_bench.report.rows import ALSO, Row, caution_lines
 
 _TRACKS = {"general": "one policy for all sites", "each": "trained on each site"}
 _KINDS = {1: ("like the training sites", "#0072B2", "o"), 0: ("unlike them", "#D55E00", "s")}
@@ -15,10 +15,6 @@ _KINDS = {1: ("like the training sites", "#0072B2", "o"), 0: ("unlike them", "#D
 
 def _score(summary: Row) -> str:
     return "score {score:.3f} (95%: {score_low:.3f} to {score_high:.3f})".format(**summary)
-
-
-def _cautions(summary: Row) -> list[str]:
-    return [f"Caution: {caution}." for caution in summary["caveat"].split(ALSO) if caution]
 
 
 def show(rows: Sequence[Row], summary: Row) -> None:
@@ -50,7 +46,7 @@ def show(rows: Sequence[Row], summary: Row) -> None:
     )
     if summary["knows"]:
         print(f"Not model-free: it is given {summary['knows']}.")
-    for line in _cautions(summary):
+    for line in caution_lines(summary):
         print(line)
     sites_by_caution: dict[str, list[str]] = {}
     for row in rows:
@@ -73,5 +69,5 @@ def draw(stem: Path, rows: Sequence[Row], summary: Row) -> None:
         axis.set_yticks(range(len(rows)), [row["site"] for row in rows])
         axis.invert_yaxis()
         axis.set_xlabel("cost over that of a priced-q trained on the site")
-        lines = [f"{summary['agent']}: {_score(summary)}", *_cautions(summary)]
+        lines = [f"{summary['agent']}: {_score(summary)}", *caution_lines(summary)]
         axis.set_title(plots.as_text("\n".join(lines)))

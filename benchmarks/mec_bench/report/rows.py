@@ -30,6 +30,10 @@ _LATENCY_COLUMNS = {
 }
 
 
+def caution_lines(row: Row, column: str = "caveat") -> list[str]:
+    return [f"Caution: {text}." for text in row.get(column, "").split(ALSO) if text]
+
+
 def floor_for(run: Run, experiment: Results) -> Floor | None:
     """The bound on the episodes of a run. It is the same for all runs of one configuration."""
     bound = experiment.bound(run)

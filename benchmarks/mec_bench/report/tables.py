@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mec_bench.evaluation.estimates import with_interval
 from mec_bench.output.console import note, print_table
-from mec_bench.report.rows import ALSO, Row, floor_for, ranked, with_differences
+from mec_bench.report.rows import Row, caution_lines, floor_for, ranked, with_differences
 from mec_bench.runs.experiment import Results
 from mec_bench.runs.jobs import Run
 from mec_gym.catalog.scenarios import scenario_name
@@ -50,14 +50,10 @@ class _Table:
             text
             for column in ("difference_caveat", "caveat")
             for row in self.rows
-            for text in self._cautions(row, column)
+            for text in caution_lines(row, column)
         ]
         notes += [text for row in self.rows for text in self._given(row)]
         self._numbers = {text: number for number, text in enumerate(dict.fromkeys(notes), 1)}
-
-    @staticmethod
-    def _cautions(row: Row, column: str = "caveat") -> list[str]:
-        return [f"Caution: {text}." for text in row.get(column, "").split(ALSO) if text]
 
     @staticmethod
     def _given(row: Row) -> list[str]:
@@ -72,7 +68,7 @@ class _Table:
             return "n/a"
         cell = with_interval(row["difference"], row["difference_ci95"], forms="+.4g .2g")
         cell = {"best": "best", "tie": f"tie {cell}", "worse": cell}[row["standing"]]
-        return self._marked(self._cautions(row, "difference_caveat"), cell)
+        return self._marked(caution_lines(row, "difference_caveat"), cell)
 
     def _cells(self, row: Row) -> dict[str, str]:
         gap = "n/a"
@@ -84,7 +80,7 @@ class _Table:
         cells["cost per step (95%)"] = with_interval(row["mean_cost"], row["ci95"])
         if self._has("standing"):
             cells["above the best (95%)"] = self._difference(row)
-        cells["gap"] = self._marked(self._cautions(row), gap)
+        cells["gap"] = self._marked(caution_lines(row), gap)
         if not self._has("dropped_share"):  # With deadlines, nothing lasts for a discount to tell.
             cells["discounted"] = f"{row['discounted_cost']:,.1f}"
         cells["seeds"] = str(row["seeds"])

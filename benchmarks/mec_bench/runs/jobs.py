@@ -140,7 +140,8 @@ class Run(Job):
 
     @property
     def title(self) -> str:
-        return f"{self.agent} K={self.config.num_devices} seed {self.seed}"
+        where = self.labels.get("site") or f"K={self.config.num_devices}"
+        return f"{self.agent} {where} seed {self.seed}"
 
     @property
     def size(self) -> int:

@@ -40,8 +40,9 @@ def test_its_interval_seldom_misses_the_truth(one_policy):
 
 def test_a_rule_is_scored_against_the_published_reference_and_resumes(cli):
     line = "benchmark greedy --sites yard campus --out a"
-    status, out, _ = cli(line)
+    status, out, progress = cli(line)
     assert status == 0
+    assert "greedy campus seed 0" in progress
     assert "2 of the 12 sites" in out
     assert "one training seed" not in out
     site = mec_bench.benchmark_sites()["yard"]
@@ -55,6 +56,13 @@ def test_a_rule_is_scored_against_the_published_reference_and_resumes(cli):
     assert float(read_csv("a/score.csv")[0]["score"]) == pytest.approx(mean)
     assert mec_bench.difference([own], reference).mean > 0
     assert "2 of 2 jobs are done" in cli(line)[2]
+
+
+def test_a_sites_name_stands_for_a_scenario():
+    site = mec_bench.benchmark_sites()["campus"]
+    greedy = mec_agents.make("greedy", site)
+    named = mec_bench.evaluate(greedy, scenario="campus", episodes=2, bound_episodes=0)
+    assert named.mean_cost == mec_bench.evaluate(greedy, episodes=2, bound_episodes=0).mean_cost
 
 
 def test_the_plot_of_a_few_sites_says_that_it_is_not_the_score(cli, monkeypatch):
