@@ -1,12 +1,28 @@
 """Ties the published tables to behaviour: some of their cheap rows must come out the same."""
 
+import json
+
 import pytest
 
 import mec_agents
 from helpers import ROOT, read_csv
+from mec_agents.registry import agent_class
 from mec_bench.evaluation.episodes import simulate
 from mec_bench.studies import cuts, published
+from mec_bench.studies.searches import searches_for
 from mec_gym import load_scenario
+
+SEARCHED_ON = {
+    "search": load_scenario("paper"),
+    "k20-search": load_scenario("paper", num_devices=20),
+    "k50-search": load_scenario("paper", num_devices=50),
+    "split-search": load_scenario("cameras"),
+}
+SEARCH_FILES = [
+    path
+    for path in sorted((ROOT / "benchmarks/results/searches").glob("*.csv"))
+    if not path.name.startswith("flat-")
+]
 
 
 def config_of(row):
@@ -41,3 +57,16 @@ def test_a_published_row_comes_out_the_same(table, start):
         costs.append(simulate(agent, config, int(row["episodes"])).mean_cost)
     # Another processor rounds otherwise, which a learner can amplify a little.
     assert sum(costs) / len(costs) == pytest.approx(float(row["mean_cost"]), rel=1e-4)
+
+
+@pytest.mark.parametrize("path", SEARCH_FILES, ids=lambda path: path.stem)
+def test_an_agents_defaults_are_the_winner_of_its_search(path):
+    rows = read_csv(path)
+    agent = rows[0]["agent"]
+    config = SEARCHED_ON[path.stem.removesuffix(f"-{agent}")]
+    best = dict(searches_for(config)[agent].start)
+    for row in rows:
+        if row["kept"] == "1":
+            best |= json.loads(row["change"])
+    defaults = vars(agent_class(agent, config).make_settings(config, {}))
+    assert {name: defaults[name] for name in best} == best

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -103,14 +103,22 @@ class Sac(_CentralSac):
         raise_power(self, self.model.actor.mu)
 
 
-class _TunedBySize(DeepAgent):
-    """Searched twice: with few devices, and with many."""
+class _BySize(NamedTuple):
+    """Changes to some settings: where their searches with few devices and with many ended."""
 
-    with_many: ClassVar[Mapping[str, Any]] = {}  # where the second search ended elsewhere
+    few: Mapping[str, Any] = {}
+    many: Mapping[str, Any] = {}
+
+    def applied(self, settings: Mapping[str, Any], config: Any) -> Mapping[str, Any]:
+        return {**settings, **(self.many if has_many_devices(config) else self.few)}
+
+
+class _TunedBySize(DeepAgent):
+    by_size: ClassVar[_BySize]
 
     @classmethod
     def defaults_for(cls, config: Any) -> Mapping[str, Any]:
-        return {**cls.defaults, **(cls.with_many if has_many_devices(config) else {})}
+        return cls.by_size.applied(cls.defaults, config)
 
     @classmethod
     def default_steps(cls, config: Any) -> int:
@@ -126,7 +134,7 @@ class _CentralPlan(CentralAgent, _TunedBySize):
 
     form = "plan"
     shared_weights_steps = 800_000  # The reward tells as much in a step at any K.
-    shared_with_few: ClassVar[Mapping[str, Any]] = {}  # where the search with few devices ended
+    shared_by_size: ClassVar[_BySize]
 
     @classmethod
     def defaults_for(cls, config: Any) -> Mapping[str, Any]:
@@ -134,8 +142,7 @@ class _CentralPlan(CentralAgent, _TunedBySize):
 
     @classmethod
     def shared_defaults_for(cls, config: Any) -> Mapping[str, Any]:
-        changes = {} if has_many_devices(config) else cls.shared_with_few
-        return {**cls.with_shared_weights, **changes}
+        return cls.shared_by_size.applied(cls.with_shared_weights, config)
 
 
 class PpoPlan(_CentralPlan, _CentralPpo):
@@ -143,8 +150,11 @@ class PpoPlan(_CentralPlan, _CentralPpo):
     settings_type = CentralPpoSettings
     samples = 2_000_000
     defaults = {"episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.9, "width": 64}
-    with_many = {"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.003}
-    shared_with_few = {"learning_rate": 0.01, "gae_lambda": 0.3, "discount": 0.9, "minibatches": 8}
+    by_size = _BySize(many={"gae_lambda": 0.8, "minibatches": 8, "entropy_weight": 0.003})
+    shared_by_size = _BySize(
+        few={"learning_rate": 0.01, "gae_lambda": 0.3, "discount": 0.9, "minibatches": 8},
+        many={"learning_rate": 0.01, "entropy_weight": 0.001},
+    )
 
 
 class SacPlan(_CentralPlan, _CentralSac):
@@ -160,8 +170,11 @@ class SacPlan(_CentralPlan, _CentralSac):
         "num_envs": 32,
         "width": 128,
     }
-    with_many = {"batch_size": 512, "num_envs": 64, "width": 64}
-    shared_with_few = {"target_rate": 0.08, "target_entropy": -0.3}
+    by_size = _BySize(many={"batch_size": 512, "num_envs": 64, "width": 64})
+    shared_by_size = _BySize(
+        few={"target_rate": 0.08, "target_entropy": -0.3},
+        many={"batch_size": 64, "num_envs": 96, "target_entropy": -0.3},
+    )
 
 
 class IppoPlan(_TunedBySize, PpoAgent):
@@ -176,14 +189,14 @@ class IppoPlan(_TunedBySize, PpoAgent):
         "discount": 0.95,
         "minibatches": 8,
     }
-    with_many = {"entropy_weight": 0.01, "min_log_std": -2.0}
+    by_size = _BySize(many={"entropy_weight": 0.01, "min_log_std": -2.0})
 
 
 class Dqn(_TunedBySize, DqnAgent):
     name = "dqn"
     samples = 1_000_000
     defaults = {**DqnAgent.defaults, "episode_blocks": 200, "learning_rate": 3e-3, "discount": 0.95}
-    with_many = {"learning_rate": 3e-4, "discount": 0.98, "target_rate": 0.08}
+    by_size = _BySize(many={"learning_rate": 3e-4, "discount": 0.98, "target_rate": 0.08})
 
     def _parameters_from(self, old: Any) -> dict[str, Any]:
         """The number of actions follows from the CPUs' speed, so the last layer may not fit.
