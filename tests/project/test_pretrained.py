@@ -8,7 +8,7 @@ from mec_bench.evaluation.episodes import simulate
 from mec_bench.runs.jobs import Run
 from mec_gym import load_scenario
 
-ON_CAMERAS = [recipe for recipe in ready.RECIPES if recipe.scenario == "cameras"]
+ON_A_LEADERBOARD = [recipe for recipe in ready.RECIPES if recipe.scenario]
 
 
 def stem(recipe):
@@ -31,7 +31,7 @@ def test_a_file_has_todays_settings_and_its_whole_budget(recipe):
     assert agent.steps >= run.steps
 
 
-@pytest.mark.parametrize("recipe", ON_CAMERAS, ids=stem)
+@pytest.mark.parametrize("recipe", ON_A_LEADERBOARD, ids=stem)
 def test_it_is_the_leaderboards_first_seed(recipe):
     agent = mec_agents.pretrained(recipe.agent, recipe.scenario)
     first, *_ = mec_bench.published_runs(recipe.agent, recipe.scenario, episodes=2)
