@@ -77,10 +77,18 @@ def _latency(latencies: Sequence[Result]) -> Row:
     return row
 
 
+def _cautions(run: Run, results: Sequence[Result], bound: Result) -> list[str]:
+    """Those of the mean over the seeds, and those of any one seed, which the mean can hide."""
+    found = [text for result in results for text in result.get("cautions", ())]
+    for group in [results, *([result] for result in results)]:
+        late = _mean(group, "late_costs") if "late_costs" in group[0] else None
+        found += caveats(run.config, bound, _mean(group, "costs"), late)
+    return list(dict.fromkeys(found))
+
+
 def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
     costs = np.array([result["costs"] for result in results])
     discounted = np.array([result["discounted_costs"] for result in results])
-    late = _mean(results, "late_costs") if "late_costs" in results[0] else None
     bound = experiment.bound(run)
     floor = floor_for(run, experiment)
     gap, gap_ci95 = (None, None) if floor is None else gap_to(floor, costs)
@@ -104,10 +112,8 @@ def _figures(run: Run, results: Sequence[Result], experiment: Results) -> Row:
         row["bound_ci95"] = floor.ci95
     if latencies[0].get("tasks"):
         row |= _latency(latencies)
-    cautions = [text for result in results for text in result.get("cautions", ())]
-    cautions += caveats(run.config, bound, costs.mean(axis=0), late)
     return row | {
-        "caveat": ALSO.join(dict.fromkeys(cautions)),
+        "caveat": ALSO.join(_cautions(run, results, bound)),
         "knows": results[0].get("knows", ""),
         "made_by": experiment.made_by,
     }

@@ -13,6 +13,9 @@ import mec_gym
 from helpers import ROOT, read_csv, split
 from mec_bench import evaluate
 from mec_bench.evaluation.estimates import floor_of, gap_to, share_ci95
+from mec_bench.report.rows import by_agent
+from mec_bench.runs.experiment import Results
+from mec_bench.runs.jobs import Run
 from mec_gym import Network, SplitConfig
 
 LAYOUTS = SplitConfig(num_devices=5, num_servers=1, layout_seed=None, horizon=20)
@@ -55,6 +58,18 @@ def test_the_gaps_interval_covers_the_truth_and_no_estimate_is_above_a_cost():
     assert 0.92 < covered / 400 < 0.995
     costs = np.array([[10.0, 10.0, 1.0, 1.0]])
     assert floor_of(9, [9, 9], None, costs).by_episode.tolist() == [9, 9, 1, 1]
+
+
+@pytest.mark.parametrize(("rise", "is_said"), [(0.5, True), (0.0, False)])
+def test_one_seeds_rising_cost_is_not_hidden_by_the_mean_over_seeds(tmp_path, rise, is_said):
+    runs = [Run.plan(LAYOUTS, "priced-q", seed, episodes=3) for seed in range(5)]
+    costs = np.array([9.0, 10.0, 11.0])
+    steady = {"costs": costs, "discounted_costs": costs, "late_costs": costs, "latency": None}
+    steady |= {"seconds": None, "steps": 0, "tuning_steps": 0}
+    done = {run.key: steady for run in runs}
+    done[runs[1].key] = steady | {"late_costs": costs + rise}  # 5% of its cost, 1% of the mean
+    (row,) = by_agent(runs, Results(tmp_path, runs, done, [], {LAYOUTS: "no bound"}, ""))
+    assert ("still rising" in row["caveat"]) == is_said
 
 
 def test_a_rising_cost_is_said_beside_the_split_bound():
