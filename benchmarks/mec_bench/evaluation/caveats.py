@@ -14,15 +14,13 @@ _SMALL = 0.005  # of the cost
 _RISING = 0.02  # of the cost
 
 
-def _of_the_data(config: Config, costs: np.ndarray) -> Iterator[str]:
+def _of_the_configuration(config: Config) -> Iterator[str]:
     scored = for_evaluation(config)
     sources = [getattr(scored, name) for name in SOURCE_FIELDS]
     if any(getattr(source, "shares_data", False) for source in sources):
         yield "training and evaluation share a trace's data; give the trace a held_out part"
     yield from config_cautions(scored)
     yield from model_of(config).assumptions(config)
-    if identical(costs):
-        yield "every episode costs the same, so there is no interval"
 
 
 def _of_an_episode_bound(known: int, episodes: int) -> str:
@@ -58,16 +56,23 @@ def _rising(costs: np.ndarray, late_costs: np.ndarray | None) -> bool:
     return bool(rise.mean() - half_width(rise) > _RISING * costs.mean())
 
 
+def cost_caveats(
+    config: Config, bound: Mapping[str, Any], costs: np.ndarray, late_costs: np.ndarray | None
+) -> Iterator[str]:
+    """Cautions on episodes with these mean costs, overall and in their last quarter."""
+    if identical(costs):
+        yield "every episode costs the same, so there is no interval"
+    by_episode = "episode_costs" in bound
+    if bound["cost"] and by_episode:
+        yield _of_an_episode_bound(len(bound["episode_costs"]), len(costs))
+    if bound["cost"] and not by_episode:
+        yield from _of_a_long_run_bound(bound, config.horizon, costs, late_costs)
+    elif _rising(costs, late_costs):
+        yield "the cost is still rising when an episode ends, so it depends on the horizon"
+
+
 def caveats(
     config: Config, bound: Mapping[str, Any], costs: np.ndarray, late_costs: np.ndarray | None
 ) -> tuple[str, ...]:
-    """Cautions on episodes with these mean costs, overall and in their last quarter."""
-    found = list(_of_the_data(config, costs))
-    by_episode = "episode_costs" in bound
-    if bound["cost"] and by_episode:
-        found.append(_of_an_episode_bound(len(bound["episode_costs"]), len(costs)))
-    if bound["cost"] and not by_episode:
-        found += _of_a_long_run_bound(bound, config.horizon, costs, late_costs)
-    elif _rising(costs, late_costs):
-        found.append("the cost is still rising when an episode ends, so it depends on the horizon")
-    return tuple(found)
+    """Cautions on the configuration, and `cost_caveats`."""
+    return (*_of_the_configuration(config), *cost_caveats(config, bound, costs, late_costs))

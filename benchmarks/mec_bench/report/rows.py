@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mec_bench.evaluation.caveats import caveats
+from mec_bench.evaluation.caveats import caveats, cost_caveats
 from mec_bench.evaluation.differences import standings
 from mec_bench.evaluation.estimates import Floor, floor_of, gap_to, half_width, share_ci95, spread
 from mec_bench.evaluation.published import cost_columns
@@ -77,12 +77,19 @@ def _latency(latencies: Sequence[Result]) -> Row:
     return row
 
 
+def _costs(results: Sequence[Result]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each episode's mean cost over the seeds: in all of it, and in its last quarter."""
+    late = _mean(results, "late_costs") if "late_costs" in results[0] else None
+    return _mean(results, "costs"), late
+
+
 def _cautions(run: Run, results: Sequence[Result], bound: Result) -> list[str]:
     """Those of the mean over the seeds, and those of any one seed, which the mean can hide."""
     found = [text for result in results for text in result.get("cautions", ())]
-    for group in [results, *([result] for result in results)]:
-        late = _mean(group, "late_costs") if "late_costs" in group[0] else None
-        found += caveats(run.config, bound, _mean(group, "costs"), late)
+    found += caveats(run.config, bound, *_costs(results))
+    if len(results) > 1:
+        for result in results:
+            found += cost_caveats(run.config, bound, *_costs([result]))
     return list(dict.fromkeys(found))
 
 
