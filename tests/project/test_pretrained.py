@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 import mec_agents
@@ -45,7 +47,9 @@ def test_the_command_makes_a_file_that_can_go_on_learning(cli):
     agent = mec_agents.load("a/dqn-paper.npz")
     assert not agent.model.policy.optimizer.state
     assert agent.learn(4000).model.policy.optimizer.state
-    assert "Keeping" in cli(line)[2]
+    assert "Keeping" in cli(f"{line} --steps 100 --seeds 2")[2]
+    assert mec_agents.load("a/dqn-paper.npz").used_steps >= 2000
+    assert mec_agents.load("a/dqn-paper-seed1.npz").seed == 1
 
 
 def test_the_command_gives_the_general_agent_its_own_settings(cli):
@@ -64,6 +68,13 @@ def test_the_command_line_takes_one_in_the_place_of_a_file(cli):
         assert float(row["mean_cost"]) == pytest.approx(simulate(agent, agent.config, 2).mean_cost)
     assert cli(f"evaluate pretrained:dqn-paper {options}")[0] == 0
     assert "did you mean 'dqn-paper'" in cli("evaluate pretrained:dqn_paper")[2]
+
+
+def test_a_users_module_of_that_name_does_not_hide_a_named_one(cli):
+    Path("pretrained.py").touch()
+    status, _, errors = cli("compare --agents mine=pretrained:dqn_paper")
+    assert status != 0
+    assert "did you mean 'dqn-paper'" in errors
 
 
 @pytest.mark.parametrize(

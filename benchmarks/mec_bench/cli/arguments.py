@@ -42,7 +42,7 @@ def _add_config(parser: argparse.ArgumentParser, default: str = "paper") -> None
         "--config",
         "--scenario",
         metavar="SCENARIO",
-        help=f"{', '.join(SCENARIOS)} or a TOML file (default: {default})",
+        help=f"{', '.join(SCENARIOS)}, a test site or a TOML file (default: {default})",
     )
     parser.add_argument(
         "--set",
@@ -223,15 +223,16 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_runs(leaderboard, "all but rollout", seeds=5)
     cuts = command("cuts", "plot the cuts that each bundled network gets, against bandwidth")
-    _add_seeds(cuts, 3)
+    _add_seeds(cuts, 5)
     _add_launch(cuts)
     robustness = command("robustness", "compare agents under correlated fading and bursts")
-    _add_runs(robustness, "priced-q lyapunov dqn", seeds=3)
+    _add_runs(robustness, "priced-q lyapunov dqn", seeds=5)
 
     pretrain = command("pretrain", "train the agents that ship with the package again")
     pretrain.add_argument("files", nargs="*", metavar="NAME", help="only these (default: all)")
     pretrain.add_argument("--out", type=Path, default=Path("runs/pretrained"), metavar="DIR")
     pretrain.add_argument("--steps", type=_count(1), help="default: each agent's own budget")
+    _add_seeds(pretrain, 1)
     pretrain.add_argument("--workers", type=_count(1, 4096), help="processes (default: one a core)")
 
     tune = command("tune", "repeat the search behind an agent's default settings")

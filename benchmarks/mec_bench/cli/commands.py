@@ -19,6 +19,7 @@ from mec_bench.cli import profile as profile_command
 from mec_bench.cli import servers as server_commands
 from mec_bench.cli import trace as trace_command
 from mec_bench.evaluation.moving import moved_agent
+from mec_bench.evaluation.sites import site_if_named
 from mec_bench.output.console import note, progress_of
 from mec_bench.report.evaluation import print_evaluation
 from mec_bench.runs.experiment import Launch
@@ -43,7 +44,7 @@ def _pairs(texts: Sequence[str]) -> dict[str, Any]:
 
 
 def _config(args: Namespace, saved: Config | None = None, **more: Any) -> Config:
-    return configuration(args.config or saved, None, _pairs(args.set) | more)
+    return configuration(*site_if_named(args.config or saved), _pairs(args.set) | more)
 
 
 def _launch(args: Namespace) -> Launch:
@@ -52,14 +53,20 @@ def _launch(args: Namespace) -> Launch:
     )
 
 
+def _file(text: str) -> Path:
+    """A saved agent's file, from its path or from ``pretrained:STEM``."""
+    if text.startswith(_PRETRAINED) and not Path(text).exists():
+        return ready.by_stem(text.removeprefix(_PRETRAINED)).path
+    return Path(text)
+
+
 def _saved_file(agent: str) -> Path | None:
     """The file that the argument stands for, or None if it is a name or ``module:Class``."""
     path = Path(agent)
     could_be_class = re.fullmatch(r"[\w.]+:\w+", agent) and not path.exists()
-    if agent.startswith(_PRETRAINED) and not path.exists():
-        if could_be_class and importlib.util.find_spec("pretrained"):  # a user's own module
-            return None
-        return ready.by_stem(agent.removeprefix(_PRETRAINED)).path
+    if agent.startswith(_PRETRAINED):
+        is_users_class = could_be_class and importlib.util.find_spec("pretrained")
+        return None if is_users_class else _file(agent)
     could_be_file = path.exists() or path.suffix or len(path.parts) > 1
     if is_ours(agent) or could_be_class or not could_be_file:
         return None
@@ -110,7 +117,7 @@ def _saved(arguments: Sequence[str]) -> tuple[dict[str, list[Path]], list[str]]:
     for text in arguments:
         name, _, path = text.partition("=")
         if name and path and not is_ours(text) and not Path(text).exists():
-            files.setdefault(name, []).append(_saved_file(path) or Path(path))
+            files.setdefault(name, []).append(_file(path))
         elif file := _saved_file(text):
             files.setdefault(text, []).append(file)
         else:
@@ -278,7 +285,7 @@ def robustness(args: Namespace) -> None:
 def pretrain(args: Namespace) -> None:
     from mec_bench.studies import pretrain as study
 
-    study.pretrain(args.files, args.out, args.steps, args.workers)
+    study.pretrain(args.files, args.out, args.steps, args.workers, args.seeds)
 
 
 def tune(args: Namespace) -> None:

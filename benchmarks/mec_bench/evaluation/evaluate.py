@@ -136,10 +136,7 @@ def evaluate(
                 "the model does not say what it was trained on; taking 'paper'", stacklevel=2
             )
     fields = {name: value for name, value in fields.items() if name not in _NO_EFFECT}
-    if config is None and isinstance(scenario, str):  # It may name a test site.
-        config = scenario
-        scenario = None
-    config = configuration(site_if_named(config), scenario, fields)
+    config = configuration(*site_if_named(config, scenario), fields)
     cautions = origin.unscored_changes(policy) if made.env is None else []
     policy, said = moved(policy, config)
     cautions += said

@@ -62,7 +62,7 @@ def published_runs(
         episodes: Keep only so many of the first episodes.
         **fields: Fields of the configuration to change, such as ``num_devices``.
     """
-    config = configuration(site_if_named(config), None, fields)
+    config = configuration(*site_if_named(config), fields)
     where = scenario_name(config)
     wanted = fingerprint(config)
     every = list(_rows())

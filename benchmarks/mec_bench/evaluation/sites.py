@@ -147,8 +147,10 @@ def _site(name: str) -> SplitConfig:
     return load_scenario(**SITES[name].fields, layout_seed=layout_seed, horizon=_HORIZON)
 
 
-def site_if_named(config: Any) -> Any:
-    """The test site that `config` names, or else `config` as it is."""
-    if isinstance(config, str) and config in SITES and not Path(config).is_file():
-        return _site(config)
-    return config
+def site_if_named(config: Any, scenario: Any = None) -> tuple[Any, Any]:
+    """`config` and `scenario` for `configuration`, with a test site in the place of its name."""
+    given = [own for own in (config, scenario) if own is not None]
+    name = given[0] if len(given) == 1 else None
+    if isinstance(name, str) and name in SITES and not Path(name).is_file():
+        return _site(name), None
+    return config, scenario

@@ -58,11 +58,15 @@ def test_a_rule_is_scored_against_the_published_reference_and_resumes(cli):
     assert "2 of 2 jobs are done" in cli(line)[2]
 
 
-def test_a_sites_name_stands_for_a_scenario():
+def test_a_sites_name_stands_for_a_scenario(cli):
     site = mec_bench.benchmark_sites()["campus"]
     greedy = mec_agents.make("greedy", site)
     named = mec_bench.evaluate(greedy, scenario="campus", episodes=2, bound_episodes=0)
     assert named.mean_cost == mec_bench.evaluate(greedy, episodes=2, bound_episodes=0).mean_cost
+    assert cli("train greedy --config campus --out a.npz")[0] == 0
+    assert mec_agents.load("a.npz").config == site
+    with pytest.raises(ValueError, match="not both"):
+        mec_bench.evaluate(greedy, site, scenario="campus")
 
 
 def test_the_plot_of_a_few_sites_says_that_it_is_not_the_score(cli, monkeypatch):
