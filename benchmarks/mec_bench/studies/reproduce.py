@@ -33,7 +33,7 @@ class Scale:
 
 
 FULL = Scale(
-    seeds=3,
+    seeds=5,
     episodes=32,
     horizon=1000,
     steps=500,
