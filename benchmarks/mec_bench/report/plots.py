@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from mec_bench.report.rows import Row, floor_for, grouped
+from mec_bench.report.rows import Row, by_agent, floor_for, grouped, ranked
 from mec_bench.runs.experiment import Results
 from mec_bench.runs.jobs import CURVE_EPISODES, Run
 from mec_gym.catalog.scenarios import scenario_name
@@ -157,6 +157,24 @@ def draw_learning_curves(axis: Axes, runs: Sequence[Run], results: Results) -> N
         lines.append("Not model-free: " + ", ".join(given))
     axis.set_title(as_text("\n".join(textwrap.fill(line, 56) for line in lines)))
     log_costs(axis)
+
+
+def draw_final_costs(axis: Axes, runs: Sequence[Run], results: Results) -> None:
+    """The table's costs, best on top. Early costs on a learning curve can dwarf what parts them."""
+    agents = [run.agent for run in runs]
+    rows = ranked(by_agent(runs, results), ())
+    labels = []
+    for place, row in enumerate(rows):
+        own = style(row["agent"], among=agents)
+        labels.append(f"{own.pop('label')}\n{row['mean_cost']:,.5g}")
+        axis.errorbar(row["mean_cost"], place, xerr=row["ci95"], **own)
+    if rows[0]["bound"]:
+        axis.axvline(rows[0]["bound"], color="black", linestyle="--", linewidth=0.9)
+    if rows[-1]["mean_cost"] > 10 * rows[0]["mean_cost"] > 0:
+        axis.set_xscale("log")
+    axis.set_yticks(range(len(rows)), labels)
+    axis.set(ylim=(len(rows) - 0.5, -0.5), title="After training")
+    axis.set_xlabel(f"cost per step on all {rows[0]['episodes']} episodes (95%)")
 
 
 def draw_sweep(axis: Axes, rows: Sequence[Row], x: str, y: str, error: str | None) -> None:

@@ -8,8 +8,8 @@ import tomli_w
 from mec_bench.output.csv_files import write_csv
 from mec_bench.report import plots, tables
 from mec_bench.report.rows import by_run, with_differences
-from mec_bench.runs.experiment import Launch, run_experiment
-from mec_bench.runs.jobs import Run
+from mec_bench.runs.experiment import Launch, Results, run_experiment
+from mec_bench.runs.jobs import CURVE_EPISODES, Run
 from mec_bench.runs.saved import saved_runs
 from mec_gym.catalog.stored import to_dict
 from mec_gym.core.config import Config
@@ -22,6 +22,15 @@ _OUTPUTS = (
     "learning_curves.png",
     "config.toml",
 )
+
+
+def _draw(stem: Path, runs: Sequence[Run], results: Results) -> None:
+    height = max(2.4, 0.35 * len({run.agent for run in runs}))
+    with plots.figure(stem, 2, ["png"], panel=(3.7, height)) as (curves, final):
+        plots.draw_learning_curves(curves, runs, results)
+        episodes = min(CURVE_EPISODES, runs[0].episodes)
+        curves.set_ylabel(f"cost per step on the first {episodes} episodes")
+        plots.draw_final_costs(final, runs, results)
 
 
 def compare(
@@ -58,8 +67,7 @@ def compare(
             for done, cost in result["curve"]
         ]
         write_csv(folder / "learning_curves.csv", curves)
-        with plots.figure(folder / "learning_curves", formats=["png"]) as (axis,):
-            plots.draw_learning_curves(axis, runs, results)
+        _draw(folder / "learning_curves", runs, results)
     tables.show(runs, results)
     if rows:
         print(f"The plot is {results.folder / 'learning_curves.png'}")

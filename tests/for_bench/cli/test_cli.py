@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.axes import Axes
 
 import mec_agents
 import mec_gym
@@ -58,6 +59,14 @@ def test_compare_writes_what_is_needed_to_repeat_it(cli):
     assert mec_gym.load_scenario("a/config.toml") == mec_gym.load_scenario("s.toml")
     assert "torch" in json.loads(Path("a/experiment.json").read_text())["versions"]
     assert Path("a/learning_curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_plot_ranks_the_tables_costs(cli, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Axes, "errorbar", lambda _, cost, place, **__: drawn.append(cost))
+    cli("compare --config cameras --agents local greedy --episodes 2 --bound-episodes 0 --out a")
+    costs = [float(row["mean_cost"]) for row in read_csv("a/summary.csv")]
+    assert drawn == pytest.approx(sorted(costs))
 
 
 def test_compare_goes_on_without_a_bound(cli):
