@@ -13,8 +13,9 @@ _TRACKS = {"general": "one policy for all sites", "each": "trained on each site"
 _KINDS = {1: ("like the training sites", "#0072B2", "o"), 0: ("unlike them", "#D55E00", "s")}
 
 
-def _score(summary: Row) -> str:
-    return "score {score:.3f} (95%: {score_low:.3f} to {score_high:.3f})".format(**summary)
+def _score(rows: Sequence[Row], summary: Row) -> str:
+    kind = "score" if len(rows) == len(SITES) else "partial score"
+    return kind + " {score:.3f} (95%: {score_low:.3f} to {score_high:.3f})".format(**summary)
 
 
 def show(rows: Sequence[Row], summary: Row) -> None:
@@ -39,11 +40,12 @@ def show(rows: Sequence[Row], summary: Row) -> None:
     ]
     print_table(header, cells, text_columns=3)
     worst = max(rows, key=lambda row: row["relative_cost"])
-    print(f"{summary['agent']}, {_TRACKS[summary['track']]}: {_score(summary)}")
-    print(
-        "It is the interquartile mean of the relative costs, so lower is better, and it can hide "
-        f"the worst site: {worst['relative_cost']:.3f} on {worst['site']}."
-    )
+    print(f"{summary['agent']}, {_TRACKS[summary['track']]}: {_score(rows, summary)}")
+    if len(rows) > 1:
+        print(
+            "It is the interquartile mean of the relative costs, so lower is better, and it can "
+            f"hide the worst site: {worst['relative_cost']:.3f} on {worst['site']}."
+        )
     if summary["knows"]:
         print(f"Not model-free: it is given {summary['knows']}.")
     for line in caution_lines(summary):
@@ -69,5 +71,5 @@ def draw(stem: Path, rows: Sequence[Row], summary: Row) -> None:
         axis.set_yticks(range(len(rows)), [row["site"] for row in rows])
         axis.invert_yaxis()
         axis.set_xlabel("cost over that of a priced-q trained on the site")
-        lines = [f"{summary['agent']}: {_score(summary)}", *caution_lines(summary)]
+        lines = [f"{summary['agent']}: {_score(rows, summary)}", *caution_lines(summary)]
         axis.set_title(plots.as_text("\n".join(lines)))

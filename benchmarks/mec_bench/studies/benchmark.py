@@ -93,7 +93,7 @@ def _summarise(request: Request, runs: Sequence[Run], results: Results) -> None:
     cautions = []
     if len(rows) < len(sites.SITES):
         cautions.append(
-            f"this is {len(rows)} of the {len(sites.SITES)} sites, so it is not the score"
+            f"this is {len(rows)} of the {len(sites.SITES)} sites, so it is not the suite's score"
         )
     if len(costs[0]) == 1 and not groups[0][1][0]["is_rule"]:
         cautions.append("with one training seed, the intervals cannot speak for the method")
@@ -105,6 +105,7 @@ def _summarise(request: Request, runs: Sequence[Run], results: Results) -> None:
     write_csv(results.path("score.csv"), [summary])
     report.draw(results.path("sites"), rows, summary)
     report.show(rows, summary)
+    print(f"The plot is {results.folder / 'sites.png'}")
 
 
 def benchmark(request: Request, names: Sequence[str] | None, launch: Launch) -> None:

@@ -25,13 +25,28 @@ def test_the_score_is_the_mean_of_the_middle_half():
     assert score(costs, references, one_policy=True) == pytest.approx((1.1, 1.1, 1.1))
 
 
+def test_a_second_seed_that_costs_the_same_does_not_widen_the_interval():
+    costs = np.array([[1.0, 2.0, 4.0, 3.0]])
+    references = [np.ones((5, 4))]
+    one = score([costs], references, one_policy=True)
+    assert one.high - one.low > 1
+    assert score([costs.repeat(2, 0)], references, one_policy=True) == pytest.approx(one)
+
+
+def test_two_seeds_on_one_site_give_students_interval():
+    costs = np.array([[0.9] * 4, [1.1] * 4])
+    found = score([costs], [np.ones((5, 4))], one_policy=True)
+    assert found.high - found.value == pytest.approx(12.706 * 0.1, rel=0.03)
+
+
+@pytest.mark.parametrize("seeds", [2, 5])
 @pytest.mark.parametrize("one_policy", [False, True])
-def test_its_interval_seldom_misses_the_truth(one_policy):
+def test_its_interval_seldom_misses_the_truth(one_policy, seeds):
     rng = np.random.default_rng(0)
     misses = 0
     for _ in range(100):
         episodes = rng.normal(1, 0.05, (6, 1, 8))
-        luck = rng.normal(0, 0.03, (1 if one_policy else 6, 5, 1))
+        luck = rng.normal(0, 0.03, (1 if one_policy else 6, seeds, 1))
         references = episodes + rng.normal(0, 0.01, (6, 5, 1))
         found = score(list(episodes + luck), list(references), one_policy)
         misses += not found.low < 1 < found.high
@@ -44,6 +59,7 @@ def test_a_rule_is_scored_against_the_published_reference_and_resumes(cli):
     assert status == 0
     assert "greedy campus seed 0" in progress
     assert "2 of the 12 sites" in out
+    assert f"The plot is {Path('a/sites.png')}" in out
     assert "one training seed" not in out
     site = mec_bench.benchmark_sites()["yard"]
     greedy = mec_agents.make("greedy", site)
@@ -73,7 +89,8 @@ def test_the_plot_of_a_few_sites_says_that_it_is_not_the_score(cli, monkeypatch)
     titles = []
     monkeypatch.setattr(Axes, "set_title", lambda _, title: titles.append(title))
     cli("benchmark offload --sites yard")
-    assert "1 of the 12 sites, so it is not the score" in titles[0]
+    assert "1 of the 12 sites, so it is not the suite's score" in titles[0]
+    assert titles[0].startswith("offload: partial score")
 
 
 def test_the_reference_comes_out_the_same(cli):
