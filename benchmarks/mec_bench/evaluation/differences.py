@@ -34,9 +34,10 @@ class Difference:
         verdict = "no clear difference"
         if abs(self.mean) > self.ci95:
             verdict = f"the {'first' if self.mean < 0 else 'second'} is cheaper"
+        interval = with_interval(self.mean, self.ci95, "+/-", "+.4g .2g")
         text = (
-            f"{verdict}: {with_interval(self.mean, self.ci95, '+/-', '+.4g .2g')} per step; "
-            f"probability of improvement {self.probability_of_improvement:.0%} (of pairs of runs)"
+            f"{verdict}: {interval} per step (first minus second); the first's probability of "
+            f"improvement is {self.probability_of_improvement:.0%} (of pairs of runs)"
         )
         return text + "".join(f" (caution: {caveat})" for caveat in self.caveats)
 
